@@ -153,6 +153,8 @@ class Connection(asyncio.Protocol):
         if exchange is None or self._has_ended:
             return
         self.exchange = None
+        if self.is_reading_paused:  # perhaps for a body that nobody will read now
+            self.regulate()
         if not exchange.keep_alive:
             self._finish(exchange)
         elif self._parser.exchanges or self._parser.is_in_head:
