@@ -102,3 +102,7 @@ class Problem(Exception):
         if self.status == 503:
             headers.append(("Retry-After", "1"))
         return Response(self.status, headers, msgspec.json.encode(document))
+
+
+class StaleConnection(Problem):
+    """A kept connection closed before any of the answer came. It may have been closing already."""

@@ -12,6 +12,7 @@ from coalescer.batching.fallback import Fallback
 from coalescer.batching.flight import Flight
 from coalescer.batching.groups import Groups
 from coalescer.batching.hints import SplitHints, TargetWatch
+from coalescer.batching.oversize import OversizeDetector
 from coalescer.batching.policy import Policy
 from coalescer.batching.scheduler import Scheduler
 from coalescer.batching.suspects import Suspects
@@ -53,6 +54,7 @@ class Dispatcher:
         self.groups = Groups(self._queue_group, self.settle)
         self.draining = asyncio.Event()
         self.flights: set[asyncio.Task[None]] = set()
+        self.oversize = OversizeDetector()
         self._suspects = Suspects()
         self._deadlines = Deadlines(self._expire)
         self._hints = SplitHints(dialect, metrics.notices)
@@ -98,7 +100,9 @@ class Dispatcher:
 
     def keeps_out(self, caller: Caller, now: float) -> Reason | None:
         """Why a part that could be batched should not be, just now."""
-        if self.fallback.records and self.fallback.is_suspended(caller.part.lane, now):
+        if (self.fallback.records or self.fallback.disabled) and self.fallback.is_suspended(
+            caller.part.lane, now
+        ):
             return Reason.BATCH_UNAVAILABLE
         if self._suspects.records and self._suspects.includes(caller, now):
             return Reason.SUSPECT

@@ -48,15 +48,21 @@ class Fallback:
     def __init__(self, target: Target, dialect: Dialect, notices: Notices) -> None:
         self.target = target
         self.records: dict[Hashable, _Record] = {}
+        self.disabled: set[str] = set()  # variants that stay direct until the settings change
         self._dialect = dialect
         self._notices = notices
 
     def is_suspended(self, lane: Lane, now: float) -> bool:
         records = map(self.records.get, self._keys(lane))
-        return any(record and now < record.direct_until for record in records)
+        return lane.variant in self.disabled or any(r and now < r.direct_until for r in records)
 
     def suspensions(self, now: float) -> int:
-        return sum(now < record.direct_until for record in self.records.values())
+        return len(self.disabled) + sum(now < r.direct_until for r in self.records.values())
+
+    def disable(self, lane: Lane, detail: str) -> None:
+        """No probe could show that it is safe again."""
+        self.disabled.add(lane.variant)
+        self._notices.say(_SUSPENDED, detail, lane.variant, scope="endpoint")
 
     def note_success(self, lane: Lane) -> None:
         for key in self._keys(lane) if self.records else ():

@@ -9,6 +9,7 @@ from coalescer.batching import errands
 from coalescer.batching.caller import DIRECT, MERGED, Caller, Handling
 from coalescer.batching.fallback import Doubt
 from coalescer.batching.window import Hold
+from coalescer.dialects import limit_errors, refusals
 from coalescer.dialects.headers import class_of
 from coalescer.dialects.parts import (
     Decoded,
@@ -93,13 +94,15 @@ class Flight:
         try:
             decoded = dialect.decode(envelope, reply)
         except MalformedError:
-            self._refused(dialect.refusal(envelope, reply), reply)
+            await self._refused(dialect.refusal(envelope, reply), reply)
             return
         self._dispatcher.note_throttling(parts[0], reply)
-        if decoded.complaint:
+        if decoded.is_unsafe:
+            self._dispatcher.fallback.disable(self._lane, decoded.complaint)
+        elif decoded.complaint:
             metrics.notices.say("unexpected_reply", decoded.complaint, decoded.complaint)
         if decoded.one_part_may_be_why:
-            self._refused(Refusal(decoded.rest, Trouble.PART), reply)
+            await self._refused(Refusal(decoded.rest, Trouble.PART), reply)
             return
         if decoded.results or decoded.follow:
             self.was_answered = True
@@ -114,16 +117,26 @@ class Flight:
             detail = f"The batch reply (status {reply.status}) held no readable answer for it."
             raise Problem("batch_refused" if refused else "bad_reply", detail, decoded.rest)
 
-    def _refused(self, refusal: Refusal, reply: Response) -> None:
+    async def _refused(self, refusal: Refusal, reply: Response) -> None:
         is_group = self._parts[0].step is not None
+        if refusal.trouble is Trouble.PERHAPS_SIZE:
+            is_size = await self._is_refused_for_size(reply)
+            refusal = refusals.TOO_MANY if is_size else refusals.UNEXPLAINED
+        if refusal.trouble is Trouble.SIZE and (is_group or len(self._parts) <= 2):
+            refusal = refusal._replace(trouble=Trouble.MAYBE)
         # A group is never sent as direct calls, so the refusal is the best answer that it can get.
         if refusal.is_general or (is_group and refusal.trouble is Trouble.UNCLEAR):
+            if reply.status == 429 and self._dialect.counts_items:
+                await self._try_smaller(reply)
             self._pass_on(refusal, reply)
+        elif refusal.trouble is Trouble.SIZE:
+            items = sum(part.items for part in self._parts)
+            most = limit_errors.stated_limit(limit_errors.text_of(reply.body), items)
+            limits = self._dispatcher.scheduler.size_limits
+            limits.lower(self._lane, most or (items + 1) // 2, time.monotonic())
+            self._split(1)
         elif refusal.trouble is Trouble.PART and len(self._parts) > _COHORTS:
-            cohorts = [object() for _ in range(_COHORTS)]
-            for position, callers in self._unsettled.items():
-                for caller in callers:
-                    caller.cohort = cohorts[position % _COHORTS]
+            self._split(_COHORTS)
         elif refusal.trouble in (Trouble.UNCLEAR, Trouble.PART):
             everyone = [caller for callers in self._unsettled.values() for caller in callers]
             doubt = Doubt(self._lane, refusal.trouble, reply, len(everyone))
@@ -137,12 +150,60 @@ class Flight:
             kept = [h for h in reply.headers if h[0].lower() in self._dialect.refusal_headers]
             raise Problem(name, detail, refusal.outcome, kept)
 
+    def _split(self, count: int) -> None:
+        cohorts = [object() for _ in range(count)]
+        for position, callers in self._unsettled.items():
+            for caller in callers:
+                caller.cohort = cohorts[position % count]
+
+    async def _is_refused_for_size(self, reply: Response) -> bool:
+        """Whether parts that do nothing get the same refusal, when there are as many of them."""
+        dialect = self._dialect
+        for count, expected in ((1, False), (len(self._parts), True)):
+            probe = dialect.size_probe(self._lane, count)
+            try:
+                await errands.wait_for_leave(self._dispatcher, probe, self._deadline, is_new=False)
+                answer = await self._fetch(probe, "batch")
+            except Problem:
+                return False
+            if dialect.is_same_refusal(reply, answer) != expected:
+                return False
+        return True
+
+    async def _try_smaller(self, throttled: Response) -> None:
+        """If the smallest part passes by itself, the others are tried in smaller batches."""
+        if not self._dispatcher.oversize.note_throttled_batch(
+            self._lane, throttled, time.monotonic()
+        ):
+            return
+        if self._target.throttle.retries:  # they wait as they were told to, and then go apart
+            self._split(_COHORTS)
+            return
+        position = min(self._unsettled, key=lambda at: len(self._parts[at].content))
+        request = self._parts[position].request
+        try:
+            await errands.wait_for_leave(self._dispatcher, request, self._deadline, is_new=False)
+        except Problem:
+            return
+        for caller in self._unsettled[position]:
+            caller.handling = DIRECT[Reason.RESENT]
+        try:
+            answer = await self._fetch(request, "direct")
+        except Problem as problem:
+            for caller in self._unsettled.pop(position):
+                self._dispatcher.settle(caller, problem)
+            return
+        self._settle(position, answer)
+        if answer.status != 429:
+            self._split(_COHORTS)
+            raise Problem("batch_refused", "The batch was larger than the quota had left.")
+
     def _pass_on(self, refusal: Refusal, reply: Response) -> None:
         """Give the reply to all who would have got it: not to a write that may have run."""
         self._dispatcher.note_throttling(self._parts[0], reply)
         reply.headers = without(reply.headers, _ENVELOPE_ONLY)
-        for position, part in enumerate(self._parts):
-            if refusal.outcome is Outcome.NOT_RUN or part.request.is_read:
+        for position in [*self._unsettled]:
+            if refusal.outcome is Outcome.NOT_RUN or self._parts[position].request.is_read:
                 self._settle(position, reply)
 
     async def _follow(self, envelope: Envelope, follow: Follow | None) -> None:

@@ -16,7 +16,7 @@ from typing import NamedTuple
 from coalescer.batching.caller import Caller
 from coalescer.config.settings import Throttle
 from coalescer.dialects.parts import Direct, Reason
-from coalescer.errors import Outcome, Problem
+from coalescer.errors import Outcome, Problem, StaleConnection
 from coalescer.messages import Response, retry_delay
 
 _LEAST_TIME_TO_RESEND = 0.01
@@ -37,6 +37,7 @@ class Way(enum.Enum):
 class History(NamedTuple):
     resends: int = 0  # directly, since it was last throttled
     retries: int = 0
+    needs_new_connection: bool = False
 
 
 class Again(NamedTuple):
@@ -76,7 +77,10 @@ def decide(
             if caller.cohort
             else Again(result.outcome, resent, Reason.RESENT)
         )
+    assert caller.handling is not None
+    if isinstance(result, StaleConnection):  # which says nothing about the request
+        renewed = history._replace(needs_new_connection=True)
+        return Again(result.outcome, renewed, Reason(caller.handling.reason))
     if history.resends or result.name not in _CONNECTION_FAILURES:
         return None
-    assert caller.handling is not None
     return Again(result.outcome, resent, Reason(caller.handling.reason))

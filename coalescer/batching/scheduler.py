@@ -15,6 +15,7 @@ from coalescer.batching.lanes import Lanes
 from coalescer.batching.policy import Policy
 from coalescer.batching.quotas import Quotas
 from coalescer.batching.shapes import Shapes, shape_of
+from coalescer.batching.size_limits import SizeLimits
 from coalescer.batching.timing import Timing
 from coalescer.batching.window import Batch, FlushReason, Hold, Kind, Window
 from coalescer.dialects.parts import Part
@@ -33,6 +34,7 @@ class Scheduler:
         self.timing = Timing(policy, self.shapes)
         self.accounts = Accounts(policy)
         self.lanes = Lanes(self.accounts, credential_of)
+        self.size_limits = SizeLimits()
         self._quotas = Quotas(policy.parts_per_quota)
         self._changed: dict[Window, None] = {}  # to be reviewed by the next `take`
         self._alarms: list[tuple[float, int, Window | Account]] = []
@@ -65,7 +67,7 @@ class Scheduler:
                 return
         window.enter(caller)
         if policy.rate_limit:
-            self._owe(window, caller)
+            self._owe(window, caller, now)
 
     def leave_at(self, caller: Caller, now: float) -> float:
         """The soonest that a pause or the rate limit would let a queued caller go."""
@@ -249,7 +251,11 @@ class Scheduler:
         if was_patient and window.kind is _OPEN and now - opened > self.policy.max_wait:
             window.pace.note_hold(opened, now)
         reason = window.reason
-        leads = window.cut(self.timing.room(window, now), self.policy.max_bytes)
+        most_items = self.size_limits.most_items(window.lane, now)
+        is_cut_short = window.items > most_items
+        leads = window.cut(self.timing.room(window, now), self.policy.max_bytes, most_items)
+        if is_cut_short:  # the rest were due as well
+            window.ripen(reason)
         batch = Batch(window, leads, reason, hold, now)
         for lead in leads:
             batch.callers += lead.window is not None
@@ -283,9 +289,13 @@ class Scheduler:
         self.in_flight += window.kind is not Kind.DIRECT
         self.accounts.spend(window.account, now)
 
-    def _owe(self, window: Window, caller: Caller) -> None:
+    def _owe(self, window: Window, caller: Caller, now: float) -> None:
         """Count the call that this caller adds, if the window's others leave no room for it."""
-        needed = window.calls_needed(self.timing.most_room(window), self.policy.max_bytes)
+        needed = window.calls_needed(
+            self.timing.most_room(window),
+            self.policy.max_bytes,
+            self.size_limits.most_items(window.lane, now),
+        )
         if needed > window.calls:
             caller.calls = 1
             window.calls += 1

@@ -104,17 +104,21 @@ class Window(msgspec.Struct, eq=False):
             return FlushReason.FULL
         return None
 
-    def calls_needed(self, room: int, max_bytes: int) -> int:
+    def calls_needed(self, room: int, max_bytes: int, most_items: float = math.inf) -> int:
         by_size = self.size / min(max_bytes, self.most_bytes) if room > 1 else 0
-        return math.ceil(max(len(self.line.items) / room, by_size, self.items / self.most_items))
+        return math.ceil(
+            max(len(self.line.items) / room, by_size, self.items / min(self.most_items, most_items))
+        )
 
-    def cut(self, room: int, max_bytes: int) -> list[Caller]:
+    def cut(self, room: int, max_bytes: int, most_items: float) -> list[Caller]:
         """Take out the callers of one batch."""
         line = self.line
-        if self.size <= min(max_bytes, self.most_bytes) and self.items <= self.most_items:
+        if self.size <= min(max_bytes, self.most_bytes) and self.items <= min(
+            most_items, self.most_items
+        ):
             leads = line.pop_many(room)
         else:
-            leads = self._cut_within_caps(room, max_bytes)
+            leads = self._cut_within_caps(room, max_bytes, most_items)
         for lead in leads:
             self.size -= lead.size
             self.items -= lead.part.items
@@ -123,9 +127,9 @@ class Window(msgspec.Struct, eq=False):
             self._start_afresh()
         return leads
 
-    def _cut_within_caps(self, room: int, most_bytes: float) -> list[Caller]:
+    def _cut_within_caps(self, room: int, most_bytes: float, most_items: float) -> list[Caller]:
         leads: list[Caller] = []
-        size, items, most_items = 0, 0, math.inf
+        size = items = 0
         while self.line.items and len(leads) < room:
             caller = self.line.first()
             size, most_bytes = (

@@ -9,6 +9,7 @@ from urllib.parse import unquote
 from coalescer.config import samples
 from coalescer.config.addresses import ExcludeRule
 from coalescer.config.settings import Config, Target, proxy_address
+from coalescer.dialects.bulk.settings import Options as BulkOptions
 from coalescer.dialects.odata import ODataOptions
 from coalescer.dialects.parts import Direct
 from coalescer.messages import Request
@@ -39,6 +40,7 @@ def advise(config: Config) -> list[Advice]:
             _on_loops(config, target),
             _on_upstream(config, target),
             _on_service_root(target),
+            _on_endpoints(target),
             _on_exclude(target),
             _on_part_headers(target),
             _on_idle_settings(config, target),
@@ -154,6 +156,19 @@ def _on_service_root(target: Target) -> _Findings:
             "No request is below it, because each starts with the path of `upstream`, so nothing "
             f"is batched. Write `service_root: {base}{root}`.",
         )
+
+
+def _on_endpoints(target: Target) -> _Findings:
+    endpoints = target.options.endpoints if isinstance(target.options, BulkOptions) else ()
+    for index, endpoint in enumerate(endpoints):
+        if endpoint.key is None and not (endpoint.join and endpoint.read):
+            mend = "" if endpoint.join else "Point it at the id in a result, as in `key: /id`. "
+            yield (
+                f"endpoints[{index}].key",
+                f"It is not set, so the results of '{endpoint.call}' are matched by position, and "
+                f"a server that reorders them could give a caller another's. {mend}If the server "
+                "promises the order, write `key: position`.",
+            )
 
 
 def _on_exclude(target: Target) -> _Findings:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from coalescer.dialects import arangodb_server, base, refusals, replies, rules
+from coalescer.dialects import arangodb_server, base, ids, refusals, replies, rules
 from coalescer.dialects.arangodb_arrays import ArangoArrays
 from coalescer.dialects.arangodb_server import ArangoOptions
 from coalescer.dialects.parts import Decoded, Direct, Envelope, HeaderClass, Lane, Part, Reason
@@ -11,7 +11,7 @@ from coalescer.dialects.refusals import Refusal
 from coalescer.messages import Request, Response, media_type
 from coalescer.wire import embedded, multipart
 
-_PART_HEAD = b"Content-Type: application/x-arango-batchpart\r\nContent-Id: %d\r\n\r\n"
+_PART_HEAD = b"Content-Type: application/x-arango-batchpart\r\nContent-Id: %b\r\n\r\n"
 # A list of what is safe, since Foxx services and new APIs can appear under any other name.
 _DATA_APIS = frozenset({"document", "edges"})
 # Shorter paths under `gharial` manage the graph itself, and can drop whole collections.
@@ -27,7 +27,7 @@ class ArangoDb(base.Dialect):
     default_parts = 20  # parts run one after another, so each caller waits for the sum
     runs_parts_in_turn = True
     refusal_headers = arangodb_server.REFUSAL_HEADERS
-    part_overhead = len(_PART_HEAD) + 8 + multipart.DELIMITER_SIZE
+    part_overhead = len(_PART_HEAD) + 12 + multipart.DELIMITER_SIZE
     envelope_overhead = multipart.DELIMITER_SIZE
 
     def __init__(self, origin: str, base_path: str, options: ArangoOptions) -> None:
@@ -75,12 +75,13 @@ class ArangoDb(base.Dialect):
         return message if request.body else message[:-2]
 
     def encode(self, parts: Sequence[Part]) -> Envelope:
-        entries = [_PART_HEAD % number + part.content for number, part in enumerate(parts, 1)]
+        own_ids = ids.new_ids(len(parts))
+        entries = [_PART_HEAD % own_ids[at].encode() + p.content for at, p in enumerate(parts)]
         boundary = multipart.new_boundary(entries)
         lane = parts[0].lane
         headers = [*lane.headers, ("Content-Type", f"multipart/form-data; boundary={boundary}")]
         request = Request("POST", lane.endpoint, headers, multipart.join(entries, boundary))
-        return Envelope(request, parts, [str(n + 1) for n in range(len(parts))], boundary)
+        return Envelope(request, parts, own_ids, boundary)
 
     def decode(self, envelope: Envelope, reply: Response) -> Decoded:
         content_type = reply.header("content-type")

@@ -125,7 +125,7 @@ class ArangoArrays(arrays.ArrayDialect):
             raise MalformedError("the status is not that of an array's reply")
         sent = _first_of_each_key(envelope.parts)
         spans, elements = arrays.read_elements(reply.body), json_text.decode(_ELEMENTS, reply.body)
-        if len(elements) != len(sent) or not all(map(_may_answer, elements, sent.values())):
+        if not _are_in_order(elements, [*sent.values()]):
             return Decoded(complaint="the array does not hold one element a document, in order")
         headers = without(arrays.shared_headers(reply), ("x-arango-error-codes",))
         head, decoded = Response(reply.status, headers), Decoded()
@@ -171,8 +171,17 @@ def _first_of_each_key(parts: Sequence[Part]) -> dict[int, Part]:
     return firsts
 
 
-def _may_answer(element: _Element, part: Part) -> bool:
-    return element.key is None or part.notes in (None, element.key)
+def _are_in_order(elements: list[_Element], parts: list[Part]) -> bool:
+    """A part that named no key gets a new one, which no other part or element can have."""
+    if len(elements) != len(parts):
+        return False
+    taken = {part.notes for part in parts}
+    for element, part in zip(elements, parts, strict=True):
+        if element.key is not None and element.key != part.notes:
+            if part.notes is not None or element.key in taken:
+                return False
+            taken.add(element.key)
+    return True
 
 
 def _result(element: _Element, span: msgspec.Raw, head: Response, place: str | None) -> Result:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Annotated, ClassVar
 from urllib.parse import unquote, urlsplit
 
-from coalescer.dialects import base, refusals, replies
+from coalescer.dialects import base, ids, refusals, replies
 from coalescer.dialects.parts import Decoded, Direct, Envelope, HeaderClass, Lane, Part, Reason
 from coalescer.dialects.refusals import Refusal, Trouble
 from coalescer.dialects.shared_key import SharedKey
@@ -72,7 +72,7 @@ class AzureBlob(base.Dialect):
     most_parts = 256
     most_bytes = 4_000_000
     default_parts = 64
-    part_overhead = len(_PART_HEAD) + 1 + multipart.DELIMITER_SIZE
+    part_overhead = len(_PART_HEAD) + 8 + multipart.DELIMITER_SIZE
     envelope_overhead = multipart.DELIMITER_SIZE
     refusal_headers = base.Dialect.refusal_headers | {"x-ms-error-code"}
     url_headers = frozenset({"x-ms-copy-source", "x-ms-previous-snapshot-url"})
@@ -194,8 +194,10 @@ class AzureBlob(base.Dialect):
         return embedded.write_request(part.request.method, part.request.target, headers, b"")
 
     def encode(self, parts: Sequence[Part]) -> Envelope:
+        # The service is not known to read an id of more than 31 bits.
+        numbers = [int(own_id) % 2**31 for own_id in ids.new_ids(len(parts))]
         # As in the SDKs' own batches, a part's blank line ends with the delimiter's CRLF.
-        entries = [_PART_HEAD % number + part.content[:-2] for number, part in enumerate(parts)]
+        entries = [_PART_HEAD % numbers[at] + part.content[:-2] for at, part in enumerate(parts)]
         boundary = multipart.new_boundary(entries)
         body = multipart.join(entries, boundary)
         lane = parts[0].lane
@@ -209,7 +211,7 @@ class AzureBlob(base.Dialect):
         if must_sign:
             headers.append(self._signature("POST", lane.endpoint, headers))
         request = Request("POST", lane.endpoint, headers, body)
-        return Envelope(request, parts, [str(number) for number in range(len(parts))])
+        return Envelope(request, parts, [*map(str, numbers)])
 
     def decode(self, envelope: Envelope, reply: Response) -> Decoded:
         boundary = multipart.boundary_of(reply.header("content-type"))

@@ -40,6 +40,7 @@ class Dialect(abc.ABC):
     runs_parts_in_turn: ClassVar[bool] = False
     works_on_one_batch: ClassVar[bool] = False  # so a window may as well fill until that is done
     throttles_calls: ClassVar[bool] = False  # a 429 for one call is meant for all of its lane
+    counts_items: ClassVar[bool] = False  # its quota may count what a call holds, such as tokens
     # Headers of a general refusal that a write in doubt keeps on the proxy's own error.
     refusal_headers: ClassVar[frozenset[str]] = refusals.WAIT_HEADERS
     part_overhead: ClassVar[int]  # the most that `encode` adds to a part's content
@@ -107,6 +108,14 @@ class Dialect(abc.ABC):
     def refusal(self, envelope: Envelope, reply: Response) -> Refusal:
         return refusals.usual_meaning(reply)
 
+    def size_probe(self, lane: Lane, count: int) -> Request:
+        """For `Trouble.PERHAPS_SIZE`: a batch call of `count` parts that do nothing."""
+        raise NotImplementedError
+
+    def is_same_refusal(self, one: Response, other: Response) -> bool:
+        """For `Trouble.PERHAPS_SIZE`: whether two batch calls were refused for one cause."""
+        raise NotImplementedError
+
     def why_refused(self, lane: Lane, reply: Response) -> str:
         """For the operator, when batching is suspended: the likely cause, and the setting."""
         return f"{self.batch_url(lane)} {refusals.usual_cause(reply)}"
@@ -133,7 +142,7 @@ class Dialect(abc.ABC):
 
     def is_location_followed(self, status: int) -> bool:
         """Otherwise an answer's `Location` names what was made or changed, and is an identity."""
-        return status in (200, 202) or 300 <= status < 400
+        return status not in (201, 204)
 
     def is_from_server_root(self, link_path: str) -> bool:
         """Whether clients resolve a link like `/a/b` as a URL, or append it to their base URL."""

@@ -2,6 +2,8 @@
 
 import array
 import base64
+import binascii
+import math
 import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,9 +11,18 @@ from typing import Annotated, Any, ClassVar, NamedTuple
 
 import msgspec
 
-from coalescer.dialects import arrays, quoting, refusals, token_usage
+from coalescer.dialects import arrays, limit_errors, quoting, refusals, token_usage
 from coalescer.dialects.arrays import Members
-from coalescer.dialects.parts import Decoded, Direct, Envelope, HeaderClass, Lane, Part, Reason
+from coalescer.dialects.parts import (
+    ASK_DIRECTLY,
+    Decoded,
+    Direct,
+    Envelope,
+    HeaderClass,
+    Lane,
+    Part,
+    Reason,
+)
 from coalescer.dialects.refusals import Refusal, Trouble
 from coalescer.errors import MalformedError, Outcome
 from coalescer.messages import Request, Response
@@ -55,6 +66,7 @@ class Embeddings(arrays.ArrayDialect):
     most_parts = _MOST_INPUTS
     default_parts = 32  # what Text Embeddings Inference takes, unless it is told otherwise
     throttles_calls = True
+    counts_items = True
     header_classes: ClassVar[Mapping[str, HeaderClass]] = {
         **arrays.ArrayDialect.header_classes,
         "openai-organization": HeaderClass.ENVELOPE,
@@ -134,16 +146,20 @@ class Embeddings(arrays.ArrayDialect):
         headers, omits_zero = arrays.shared_headers(reply), "index" not in vectors[0]
         decoded, start = Decoded(), 0
         for position, part in enumerate(parts):
-            own: dict[str, object] = {**members}
-            own["data"] = _renumbered(vectors[start : start + part.items], omits_zero)
+            own_vectors, start = vectors[start : start + part.items], start + part.items
+            if any(_is_blank(bytes(vector["embedding"])) for vector in own_vectors):
+                decoded.results[position] = ASK_DIRECTLY
+                continue
+            own: dict[str, object] = {**members, "data": _renumbered(own_vectors, omits_zero)}
             if usages:
                 own["usage"] = usages[position]
             decoded.results[position] = Response(200, [*headers], arrays.write_json(own))
-            start += part.items
         return decoded
 
     def refusal(self, envelope: Envelope, reply: Response) -> Refusal:
         if reply.status in _BAD_INPUT_STATUSES:
+            if limit_errors.names_item_limit(reply, sum(part.items for part in envelope.parts)):
+                return refusals.TOO_MANY
             return Refusal(Outcome.UNKNOWN, Trouble.PART)
         usual = super().refusal(envelope, reply)
         # Single calls have the same URL. A 403 or a 404 is most often about the lane's model.
@@ -203,6 +219,19 @@ def _in_order(data: msgspec.Raw, count: int) -> list[Members] | None:
 
 def _has_embedding(vector: Members) -> bool:
     return "embedding" in vector and memoryview(vector["embedding"])[0] in b'["'
+
+
+def _is_blank(embedding: bytes) -> bool:
+    """Padding a short input to a long one's length can give NaN, which JSON shows as null."""
+    if embedding.startswith(b"["):
+        return b"null" in embedding or b'"' in embedding or not embedding.strip(b"[], \t\r\n-0.")
+    packed = embedding[1:-1]
+    try:
+        # All of the first three, since vectors of bytes have any pattern here and there.
+        first = array.array("f", base64.b64decode(packed[:16]))
+    except (binascii.Error, ValueError):
+        return False
+    return all(map(math.isnan, first)) or not packed.strip(b"A=")
 
 
 def _holds_a_list(value: msgspec.Raw) -> bool:

@@ -39,7 +39,7 @@ _MAILBOX = re.compile(
     rf"/(?:me|(?:users|groups)(?:/([^/]+)|\('([^/]+)'\)))/(?:microsoft\.graph\.)?(?:{_OUTLOOK})\b"
 )
 _NO_RESOURCE = Direct(Reason.PATH, "the path names no resource below the version")
-_ID_BYTES = 6  # in hex, these fit in the room that a group needs for `dependsOn`
+_ID_BYTES = 6
 _URL_SAFE_ALPHABET = str.maketrans("-_", "+/")
 
 
@@ -68,7 +68,7 @@ class Graph(base.Dialect):
     most_parts = 20
     default_parts = 20
     parts_per_quota = 4  # Outlook serves four concurrent requests per app and mailbox
-    part_overhead = len('{"id":"20","dependsOn":["19"],,')
+    part_overhead = len('{"id":"-20","dependsOn":["-19"],,') + 2 * (2 * _ID_BYTES)
     envelope_overhead = len('{"requests":[]}')
     group_modes = frozenset({GroupMode.ORDERED})
     binds_by_url = True
@@ -133,14 +133,13 @@ class Graph(base.Dialect):
         return _encode_json(entry)[1:]
 
     def encode(self, parts: Sequence[Part]) -> Envelope:
-        # Ids cannot be guessed, so that no text in a body can name another caller's part. A group
-        # has the envelope to itself.
-        stem = "" if parts[0].step else secrets.token_hex(_ID_BYTES) + "-"
-        ids = [f"{stem}{number}" for number in range(1, len(parts) + 1)]
+        # Ids cannot be guessed, so that no text in a body can name another caller's part.
+        stem = secrets.token_hex(_ID_BYTES)
+        ids = [f"{stem}-{number}" for number in range(1, len(parts) + 1)]
         entries = [b'{"id":"%b",%b' % (ids[at].encode(), p.content) for at, p in enumerate(parts)]
         if parts[0].step:
             for at in range(1, len(parts)):
-                entries[at] = b'{"dependsOn":["%d"],%b' % (at, entries[at][1:])
+                entries[at] = b'{"dependsOn":["%b"],%b' % (ids[at - 1].encode(), entries[at][1:])
         return Envelope(rules.json_batch_request(parts[0].lane, entries), parts, ids)
 
     def decode(self, envelope: Envelope, reply: Response) -> Decoded:
@@ -174,6 +173,12 @@ class Graph(base.Dialect):
 def _answer(entry: _Entry, request: Request, reply: Response) -> Result:
     if (head := replies.entry_headers(entry.headers)) is None:
         return Outcome.UNKNOWN
+    if (
+        entry.status == 424
+        and request.method == "GET"
+        and "coalescer-group" not in request.controls
+    ):
+        return ASK_DIRECTLY  # it depended on nothing, so the failure is the batch's
     headers, content_type = head
     body = b"" if entry.status in BODILESS_STATUSES else bytes(entry.body)
     if content_type and len(body) > 4 and body[:1] == b"{" and entry.status < 429:

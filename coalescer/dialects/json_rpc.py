@@ -8,7 +8,15 @@ from typing import Annotated, Any
 
 import msgspec
 
-from coalescer.dialects import arrays, json_rpc_replies, quoting, refusals, rules
+from coalescer.dialects import (
+    arrays,
+    ids,
+    json_rpc_refusals,
+    json_rpc_replies,
+    quoting,
+    refusals,
+    rules,
+)
 from coalescer.dialects.parts import Decoded, Direct, Envelope, Lane, Part, Reason
 from coalescer.dialects.refusals import Refusal, Trouble
 from coalescer.errors import MalformedError
@@ -21,6 +29,9 @@ _LARGEST_ID = 2**53  # above this, a JavaScript server would round it
 _MEMBERS = frozenset({"jsonrpc", "method", "params", "id"})
 # Each call takes what it returns off a queue, so a second one would lose it.
 _READS_IN_NAME_ONLY = frozenset({"eth_getFilterChanges"})
+
+# JSON-RPC keeps names that begin with `rpc.` from every application, so this call does nothing.
+_NO_OPERATION = b'"jsonrpc":"2.0","method":"rpc.coalescer.probe","params":[]}'
 
 _TEXT = msgspec.json.Decoder(str)
 _PATTERNS = values.matching(
@@ -42,7 +53,8 @@ class JsonRpc(arrays.ArrayDialect):
     stretched_parts = 100  # Erigon's limit; geth's is 1,000
     runs_parts_in_turn = True
     throttles_calls = True
-    part_overhead = len('{"id":1000000,,')
+    counts_items = True
+    part_overhead = len('{"id":1000000000000,,')
 
     def __init__(self, origin: str, base_path: str, options: JsonRpcOptions) -> None:
         super().__init__(origin, base_path, options)
@@ -79,11 +91,11 @@ class JsonRpc(arrays.ArrayDialect):
         return arrays.write_json(members)[1:]
 
     def encode(self, parts: Sequence[Part]) -> Envelope:
+        own_ids = ids.new_ids(len(parts))
         # Writes go first: geth fails all that follows a slow or a large read.
-        numbered = sorted(enumerate(parts, 1), key=lambda pair: pair[1].request.is_read)
-        calls = b",".join([b'{"id":%d,%b' % (number, part.content) for number, part in numbered])
-        request = arrays.batch_request(parts[0].lane, b"[%b]" % calls)
-        return Envelope(request, parts, [str(n + 1) for n in range(len(parts))])
+        ordered = sorted(zip(own_ids, parts, strict=True), key=lambda pair: pair[1].request.is_read)
+        calls = [(own_id, part.content) for own_id, part in ordered]
+        return Envelope(_array_of(parts[0].lane, calls), parts, own_ids)
 
     def decode(self, envelope: Envelope, reply: Response) -> Decoded:
         return json_rpc_replies.decode(envelope, reply)
@@ -94,8 +106,14 @@ class JsonRpc(arrays.ArrayDialect):
             # Single calls have the same URL, and a gateway may forbid one caller's method.
             usual = refusals.PERHAPS_THE_BATCH
         elif usual.is_general and quoting.repeats_a_word(reply.body, envelope.parts):
-            return Refusal(json_rpc_replies.refusal(reply, usual).outcome, Trouble.UNCLEAR)
-        return json_rpc_replies.refusal(reply, usual)
+            usual = Refusal(usual.outcome, Trouble.UNCLEAR)
+        return json_rpc_refusals.meaning(reply, usual)
+
+    def size_probe(self, lane: Lane, count: int) -> Request:
+        return _array_of(lane, [(own_id, _NO_OPERATION) for own_id in ids.new_ids(count)])
+
+    def is_same_refusal(self, one: Response, other: Response) -> bool:
+        return json_rpc_refusals.is_same_refusal(one, other)
 
     def why_refused(self, lane: Lane, reply: Response) -> str:
         return "the server takes no JSON-RPC batches, or fewer calls than `window.max_requests`"
@@ -126,6 +144,11 @@ class _Patterns:
 
     def match(self, method: str) -> bool:
         return self._any.match(method) is not None
+
+
+def _array_of(lane: Lane, calls: list[tuple[str, bytes]]) -> Request:
+    entries = b",".join([b'{"id":%b,%b' % (own_id.encode(), rest) for own_id, rest in calls])
+    return arrays.batch_request(lane, b"[%b]" % entries)
 
 
 def _not_one_call(body: bytes) -> Direct:

@@ -1,50 +1,42 @@
 """Reading a JSON-RPC batch reply: whose each entry is, and whether an error is the caller's own."""
 
-import re
 from typing import NamedTuple
 
 import msgspec
 
-from coalescer.dialects import arrays, refusals, replies
+from coalescer.dialects import arrays, limit_errors, refusals, replies
 from coalescer.dialects.arrays import Members
-from coalescer.dialects.parts import ASK_DIRECTLY, Decoded, Envelope, Result
-from coalescer.dialects.refusals import Refusal, Trouble
+from coalescer.dialects.parts import ASK_DIRECTLY, Decoded, Envelope, Part, Result
 from coalescer.errors import MalformedError, Outcome
-from coalescer.messages import Request, Response
+from coalescer.messages import Response
 from coalescer.wire import json_text
 
 
-class _Error(msgspec.Struct, frozen=True):
+class Error(msgspec.Struct, frozen=True):
     code: int = 0
     message: str = ""
+    data: object = None
 
-
-class _Failure(msgspec.Struct):
-    error: _Error
-    id: msgspec.Raw = replies.NO_JSON
+    @property
+    def text(self) -> str:
+        """In lower case. Some servers say in `data` what others say in `message`."""
+        return f"{self.message} {self.data if isinstance(self.data, str) else ''}"[:1000].lower()
 
 
 class _Entry(NamedTuple):
     members: Members
-    error: _Error | None
+    error: Error | None
 
 
-_PARSE_ERROR, _INVALID_REQUEST, _NO_SUCH_METHOD = -32700, -32600, -32601
-# geth gives these to every call that a batch has left, when its time or its size is spent.
-# Other servers use the codes for other things, so the message counts too.
-_OF_THE_BATCH = frozenset(
-    {_Error(-32002, "request timed out"), _Error(-32003, "response too large")}
-)
-# Providers refuse a batch for its length under each id. Its time or its reply run out only later.
-_BATCH_REFUSED = re.compile(
-    r"(?is)(?!.*(?:respon|result|reply|time|revert))(?=.*\bbatch)"
-    r".*(?:limit|more than|exceed|too (?:large|big|long|many)|not (?:allow|support)|disabled)"
-)
+_NO_SUCH_METHOD = -32601
 _REVERTED = 3  # Ethereum's code for a contract that refused the call
+# geth gives these to every call that a batch has left, when its time or its size is spent. The
+# first of them may have run. Other servers use the codes for other things.
+_GETH_GAVE_UP = frozenset({(-32002, "request timed out"), (-32003, "response too large")})
+# Nethermind names this setting in each call that it skips, once its reply has grown too large.
+_NETHERMIND_SKIPPED = "maxbatchresponsebodysize"
 
-_ERROR: msgspec.json.Decoder[_Error | None] = msgspec.json.Decoder(_Error | None)
-_FAILURE = msgspec.json.Decoder(_Failure)
-_LONE_FAILURE = msgspec.json.Decoder(tuple[_Failure])
+_ERROR: msgspec.json.Decoder[Error | None] = msgspec.json.Decoder(Error | None)
 
 
 def decode(envelope: Envelope, reply: Response) -> Decoded:
@@ -53,7 +45,7 @@ def decode(envelope: Envelope, reply: Response) -> Decoded:
     if len(elements) == 1 < len(envelope.parts) and not (entries and entries[0].error is None):
         # geth refuses a batch that is too long with one error, under the first call's id.
         raise MalformedError("one error stands for the whole batch")
-    if _all_refuse_the_batch(elements, entries):
+    if refusal_under_each_id(elements, entries):
         raise MalformedError("each call's error is about the batch")
     by_id = [(bytes(entry.members["id"]).decode("latin-1"), entry) for entry in entries]
     matched = replies.match_ids(envelope.ids, by_id)
@@ -65,9 +57,10 @@ def decode(envelope: Envelope, reply: Response) -> Decoded:
     codes = {entry.error and entry.error.code for entry in entries}
     is_busy = reply.status == 429 or refusals.usual_meaning(reply).is_general
     is_throttled = is_busy and len(codes) == 1 and None not in codes
+    errors = [entry.error for entry in entries if entry.error]
     for position, (members, error) in matched.items():
         part = envelope.parts[position]
-        doubt = _doubt(error, part.request) if error and not is_throttled else None
+        doubt = _in_place_of(error, part, errors) if error and not is_throttled else None
         decoded.results[position] = doubt or Response(
             reply.status if is_throttled else 200,
             [*headers],
@@ -76,37 +69,18 @@ def decode(envelope: Envelope, reply: Response) -> Decoded:
     return decoded
 
 
-def refusal(reply: Response, by_status: Refusal) -> Refusal:
-    """The meaning of a reply that `decode` does not take. Its status is often 200."""
-    is_array = arrays.is_array(reply.body)
-    try:
-        if is_array:
-            elements = arrays.read_elements(reply.body)
-            if _all_refuse_the_batch(elements, _read_entries(elements)):
-                return refusals.ENVELOPE_REFUSED
-            (failure,) = json_text.decode(_LONE_FAILURE, reply.body)
-        else:
-            failure = json_text.decode(_FAILURE, reply.body)
-    except MalformedError:
-        # A damaged batch reply may carry the status of one call, after others have run.
-        return refusals.UNEXPLAINED if is_array else by_status
-    error = failure.error
-    if not is_array and (by_status.is_general or reply.status in (401, 429)):
-        return by_status
-    if is_array or bytes(failure.id) != b"null":
-        # Unless it speaks of the batch, this may be all that is left of a whole reply.
-        is_too_long = error.code == _INVALID_REQUEST and "batch" in error.message.lower()
-        return refusals.ENVELOPE_REFUSED if is_too_long else refusals.UNEXPLAINED
-    if error.code in (_PARSE_ERROR, _INVALID_REQUEST):
-        return Refusal(Outcome.NOT_RUN, Trouble.PART)
-    return by_status
-
-
-def _all_refuse_the_batch(elements: list[msgspec.Raw], entries: list[_Entry]) -> bool:
+def refusal_under_each_id(
+    elements: list[msgspec.Raw], entries: list[_Entry] | None = None
+) -> Error | None:
+    """The error with which some providers refuse a batch once for each of its calls."""
+    entries = _read_entries(elements) if entries is None else entries
     if len(entries) < max(len(elements), 2) or (error := entries[0].error) is None:
-        return False
-    is_shared = all(entry.error == error for entry in entries)
-    return is_shared and _BATCH_REFUSED.match(error.message[:1000]) is not None
+        return None
+    text = error.text
+    is_about_batch = limit_errors.names_the_batch(text) and (
+        limit_errors.refuses_size(text) or limit_errors.refuses_batches(text)
+    )
+    return error if is_about_batch and all(entry.error == error for entry in entries) else None
 
 
 def _read_entries(elements: list[msgspec.Raw]) -> list[_Entry]:
@@ -122,10 +96,22 @@ def _read_entry(element: msgspec.Raw) -> _Entry | None:
     return _Entry(members, error) if "id" in members and (error or "result" in members) else None
 
 
-def _doubt(error: _Error, request: Request) -> Result | None:
+def _in_place_of(error: Error, part: Part, all_errors: list[Error]) -> Result | None:
     """What takes an error's place, where a direct call might get another error or status."""
-    if error.code == _REVERTED and error.message.startswith("execution reverted"):
+    text = error.text
+    if error.code == _REVERTED and text.startswith("execution reverted"):
         return None
-    if request.is_read or error.code == _NO_SUCH_METHOD:
+    if part.request.is_read or error.code in (_NO_SUCH_METHOD, 429) or _NETHERMIND_SKIPPED in text:
         return ASK_DIRECTLY
-    return Outcome.UNKNOWN if error in _OF_THE_BATCH else None
+    if "revert" in text:  # what follows is the contract's own text
+        return None
+    if (error.code, error.message) in _GETH_GAVE_UP:
+        return Outcome.UNKNOWN
+    if limit_errors.follows_work(text):
+        return Outcome.UNKNOWN if limit_errors.names_the_batch(text) else None
+    if limit_errors.refuses_rate(text):
+        return ASK_DIRECTLY
+    if limit_errors.names_the_batch(text) and limit_errors.refuses_size(text):
+        # A server that stops at its limit says so for each call past it. Once is no proof.
+        return ASK_DIRECTLY if all_errors.count(error) > 1 else Outcome.UNKNOWN
+    return None

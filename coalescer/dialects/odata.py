@@ -81,10 +81,14 @@ class OData(base.Dialect):
             return Direct(Reason.PATH, "the path is outside the service root", "service_root")
         query = request.query
         context = self._query.context_of(query) if query and self._query else ""
-        return context if isinstance(context, Direct) else f"{self._root}$batch{context}"
+        return f"{self._root}$batch{context}"
 
     def place(self, part: Part) -> Direct | None:
         request, fields = part.request, part.request.fields
+        # A step cannot go direct, so it keeps an option that is not known to pick the context.
+        query = request.query if self._query and not part.step else ""
+        if query and self._query and (refused := self._query.check(query)):
+            return refused
         part.notes = relative = request.target[part.lane.endpoint.index("/$batch") + 1 :]
         resource = (unquote(relative) if "%" in relative else relative).lower()
         if resource.startswith("$batch"):

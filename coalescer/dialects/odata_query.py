@@ -37,16 +37,21 @@ class QueryRules:
         self._per_part = _PER_PART.union(per_part)
         self._context = _CONTEXT.difference(per_part).union(per_batch)
 
-    def context_of(self, query: str) -> str | Direct:
+    def check(self, query: str) -> Direct | None:
+        if _COMMON_OPTIONS.fullmatch(query):
+            return None
+        names = (name for name, _ in _options(query) if not name.startswith(("$", "@")))
+        return _UNKNOWN if {*names} - self._per_part - self._context else None
+
+    def context_of(self, query: str) -> str:
         """The query for the batch URL, with its `?`. The options stay in the part as well."""
         if _COMMON_OPTIONS.fullmatch(query):
             return ""
-        context = []
-        for pair in query.split("&"):
-            name = unquote(pair.partition("=")[0]).lower()
-            if name in self._context:
-                context.append((name, pair))
-            elif pair and not name.startswith(("$", "@")) and name not in self._per_part:
-                return _UNKNOWN
+        context = [option for option in _options(query) if option[0] in self._context]
         context.sort(key=lambda option: option[0])  # the values of a repeated one keep their order
         return "?" + "&".join(pair for _, pair in context) if context else ""
+
+
+def _options(query: str) -> list[tuple[str, str]]:
+    """Each option's name in lower case, and the option as it was written."""
+    return [(unquote(pair.partition("=")[0]).lower(), pair) for pair in query.split("&") if pair]

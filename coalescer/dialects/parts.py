@@ -134,3 +134,4 @@ class Decoded:
     follow: Follow | None = None
     complaint: str = ""  # for the log: what was wrong with the reply, quoting none of it
     one_part_may_be_why: bool = False  # there are no results; treated as `Trouble.PART`
+    is_unsafe: bool = False  # the settings could mix callers up, so the lane's variant must stop

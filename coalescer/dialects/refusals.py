@@ -3,6 +3,7 @@
 import enum
 from typing import NamedTuple
 
+from coalescer.dialects import limit_errors
 from coalescer.errors import Outcome
 from coalescer.messages import Response, media_type
 
@@ -14,6 +15,8 @@ class Trouble(enum.Enum):
     MAYBE = enum.auto()  # nothing, unless it keeps happening
     UNCLEAR = enum.auto()  # as MAYBE, but only if the parts fare otherwise when sent directly
     PART = enum.auto()  # one bad part may have failed all; as MAYBE if all succeed directly
+    SIZE = enum.auto()  # it held too many items
+    PERHAPS_SIZE = enum.auto()  # as SIZE if `Dialect.size_probe` shows that; otherwise as MAYBE
     LANE = enum.auto()  # this credential cannot batch
     ENDPOINT = enum.auto()  # nobody can
 
@@ -31,6 +34,8 @@ OVERLOADED = Refusal(Outcome.UNKNOWN, Trouble.NONE, is_general=True)
 UNEXPLAINED = Refusal(Outcome.UNKNOWN, Trouble.MAYBE)
 PERHAPS_THE_BATCH = Refusal(Outcome.NOT_RUN, Trouble.UNCLEAR)
 ENVELOPE_REFUSED = Refusal(Outcome.NOT_RUN, Trouble.MAYBE)
+TOO_MANY = Refusal(Outcome.NOT_RUN, Trouble.SIZE)
+PERHAPS_TOO_MANY = Refusal(Outcome.UNKNOWN, Trouble.PERHAPS_SIZE)
 LANE_REFUSED = Refusal(Outcome.NOT_RUN, Trouble.LANE)
 NO_ENDPOINT = Refusal(Outcome.NOT_RUN, Trouble.ENDPOINT)
 
@@ -53,6 +58,8 @@ def usual_meaning(reply: Response) -> Refusal:
         return UNEXPLAINED
     if reply.status in _WITH_RETRY_AFTER and any(map(reply.header, WAIT_HEADERS)):
         return _WITH_RETRY_AFTER[reply.status]
+    if reply.status in (400, 413) and limit_errors.refuses_size(limit_errors.text_of(reply.body)):
+        return TOO_MANY
     return _BY_STATUS.get(reply.status, UNEXPLAINED)
 
 

@@ -215,7 +215,12 @@ class Handler(Caller, kw_only=True):
         upstream = service.own_upstream(exchange.connection) if is_bound else service.upstream
         upload = exchange.upload(self._body_start) if self._way is Way.STREAMED else None
         try:
-            stream = await upstream.open(self.request, self.deadline, upload)
+            stream = await upstream.open(
+                self.request,
+                self.deadline,
+                upload,
+                on_new_connection=self._history.needs_new_connection,
+            )
         except BaseException:
             self._release()
             raise

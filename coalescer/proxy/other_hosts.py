@@ -147,6 +147,6 @@ class _Request(_Crossing):
         trust = self._hosts.trust if self._origin.scheme == "https" else None
         vet = self._hosts.rules.check_addresses
         resolver = None if self._proxy else dialing.VettingResolver(vet)
-        upstream = Upstream(host, trust, idle_timeout, resolver)
+        upstream = Upstream(host, trust, idle_timeout, resolver, is_shared=not signs_in)
         connection.belongings[_Held] = _Held(route, signs_in, upstream)
         return upstream

@@ -58,7 +58,8 @@ class Service:
         """A pool that only this caller's connection uses, and that closes with it."""
         own = connection.belongings.get(self)
         if not isinstance(own, Upstream):
-            own = Upstream(self.target, self._trust, connection.limits.keepalive_timeout)
+            idle_timeout = connection.limits.keepalive_timeout
+            own = Upstream(self.target, self._trust, idle_timeout, is_shared=False)
             connection.belongings[self] = own
         return own
 

@@ -10,13 +10,15 @@ from collections.abc import AsyncIterator
 import aiohttp
 from aiohttp.abc import AbstractStreamWriter
 
-from coalescer.errors import Outcome, Problem
+from coalescer.errors import Outcome, Problem, StaleConnection
 from coalescer.messages import Headers
 from coalescer.transport import odd_bytes
 from coalescer.transport.pool import Pool, Tap, connect_failure
 from coalescer.transport.stream import Stream
 
 _CONTINUE = re.compile(rb"HTTP/1\.[01] 100")
+# uvicorn closes the connection after an unhandled error, and does not say that it will.
+_CRASHED = (b"HTTP/1.1 500", b"HTTP/1.0 500")
 _CONTINUE_SECONDS = 1.0  # as curl and Go wait
 
 
@@ -26,6 +28,7 @@ class Call:
     __slots__ = (
         "_broke",
         "_go_ahead",
+        "_has_heard",
         "_headers",
         "_is_disguised",
         "_patience",
@@ -46,7 +49,7 @@ class Call:
         self._patience = patience
         self._is_disguised = is_disguised
         self._tap: Tap | None = None  # once this is set, the upstream may have the request
-        self._broke = False
+        self._broke = self._has_heard = False
         self._go_ahead: asyncio.Event | None = None
         self._upload_failure: Problem | None = None
 
@@ -74,7 +77,8 @@ class Call:
         if self.timeout.expired():
             return Problem("timeout", "`timeout` passed with no answer.", Outcome.UNKNOWN)
         detail = "The connection broke, or the answer was not HTTP."
-        return Problem("upstream_broke", detail, Outcome.UNKNOWN)
+        is_stale = self._tap.calls > 1 and not self._has_heard
+        return (StaleConnection if is_stale else Problem)("upstream_broke", detail, Outcome.UNKNOWN)
 
     def let_go(self) -> None:
         """Drop the connection, unless it is back in the pool with nothing left to send."""
@@ -88,10 +92,16 @@ class Call:
 
     def connected(self, tap: Tap) -> None:
         self._tap = tap
+        if not self._pool.keeps_connections:
+            tap.protocol.force_close()
         if self._is_disguised:
             odd_bytes.restore_next_head(tap.protocol, tap.transport)
 
     def wants(self, data: bytes) -> bool:
+        if not self._has_heard:
+            self._has_heard = True
+            if data.startswith(_CRASHED) and self._tap and self._pool.is_shared:
+                self._tap.protocol.force_close()
         if self._go_ahead and _CONTINUE.match(data):
             self._go_ahead.set()
         return self.stream is None or not self.stream.has_all_come

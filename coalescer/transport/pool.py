@@ -29,6 +29,7 @@ class Tap(asyncio.Protocol):
         self.transport = transport
         self.protocol: Any = transport.get_protocol()
         self.user: User | None = None
+        self.calls = 0
         transport.set_protocol(self)
         # While we are paused, the TLS layer would read on, and at a bare close drop what it held.
         if set_limits := getattr(transport, "set_read_buffer_limits", None):
@@ -67,9 +68,18 @@ class Resolver(aiohttp.ThreadedResolver):
 
 
 class Pool(aiohttp.TCPConnector):
-    def __init__(self, idle_timeout: float, resolver: AbstractResolver | None = None) -> None:
+    def __init__(
+        self,
+        idle_timeout: float,
+        resolver: AbstractResolver | None,
+        *,
+        is_shared: bool,
+        keeps_connections: bool,
+    ) -> None:
         # No limit of its own: slots bound the batches, and callers' connections the rest.
         super().__init__(limit=0, keepalive_timeout=idle_timeout, resolver=resolver or Resolver())
+        self.is_shared = is_shared  # otherwise its connection may hold one caller's sign-in
+        self.keeps_connections = keeps_connections
         self.users: dict[aiohttp.ClientRequest, User] = {}
 
     async def connect(self, req: aiohttp.ClientRequest, *args: Any, **kwargs: Any) -> Any:
@@ -83,6 +93,7 @@ class Pool(aiohttp.TCPConnector):
         if not isinstance(tap, Tap):
             tap = Tap(transport)
         tap.user = user
+        tap.calls += 1
         user.connected(tap)
         return connection
 

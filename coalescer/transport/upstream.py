@@ -3,6 +3,7 @@
 import asyncio
 import base64
 import contextlib
+import functools
 import inspect
 import re
 import ssl
@@ -47,12 +48,12 @@ class Upstream:
         trust: ssl.SSLContext | None,
         idle_timeout: float,
         resolver: AbstractResolver | None = None,
+        *,
+        is_shared: bool = True,
     ) -> None:
         self.retune(target, trust)
-        self._pool = Pool(idle_timeout, resolver)
-        self._session = aiohttp.ClientSession(
-            connector=self._pool, cookie_jar=aiohttp.DummyCookieJar(), **_READING
-        )
+        self._new_pool = functools.partial(Pool, idle_timeout, resolver, is_shared=is_shared)
+        self._sessions: dict[bool, tuple[aiohttp.ClientSession, Pool]] = {}
         self._scheme, self._authority = target.upstream.scheme, target.upstream.authority
         self._own_url = re.compile(rf"(?:{target.upstream.origin_pattern()})?(/(?!/)[!-~]*)")
 
@@ -73,9 +74,10 @@ class Upstream:
                 self._last_headers += proxy_credentials(proxy)
 
     def close(self) -> None:
-        closing = asyncio.create_task(self._session.close())
-        _closings.add(closing)
-        closing.add_done_callback(_closings.discard)
+        for session, _ in self._sessions.values():
+            closing = asyncio.create_task(session.close())
+            _closings.add(closing)
+            closing.add_done_callback(_closings.discard)
 
     @staticmethod
     async def all_closed() -> None:
@@ -98,10 +100,15 @@ class Upstream:
             return await stream.read_whole(limit, deadline, share)
 
     async def open(
-        self, request: Request, deadline: float, upload: AsyncIterator[bytes] | None = None
+        self,
+        request: Request,
+        deadline: float,
+        upload: AsyncIterator[bytes] | None = None,
+        *,
+        on_new_connection: bool = False,
     ) -> Stream:
         """Send a request, with `upload` in place of its body, and wait for the answer's head."""
-        return await self._send(request, request.headers, deadline, upload)
+        return await self._send(request, request.headers, deadline, upload, on_new_connection)
 
     async def _send(
         self,
@@ -109,6 +116,7 @@ class Upstream:
         headers: Headers,
         deadline: float,
         upload: AsyncIterator[bytes] | None,
+        on_new_connection: bool = False,
     ) -> Stream:
         if deadline <= time.monotonic():
             raise Problem("timeout", "`timeout` passed before it could be sent.")
@@ -122,14 +130,15 @@ class Upstream:
         if is_odd := odd_bytes.needs_care((target, *request.values)):
             target = odd_bytes.disguise(target)
             headers = [(name, odd_bytes.disguise(value)) for name, value in headers]
-        call = Call(self._pool, headers, deadline, self._patience, is_disguised=is_odd)
+        session, pool = self._session(keeps_connections=not on_new_connection)
+        call = Call(pool, headers, deadline, self._patience, is_disguised=is_odd)
         # As a path, the target is neither parsed nor able to name another host.
         url = URL.build(scheme=self._scheme, authority=self._authority, path=target, encoded=True)
         options = self._options | _body_options(request, call, upload)
         try:
             try:
                 async with call.timeout:
-                    await self._session.request(request.method, url, middlewares=(call,), **options)
+                    await session.request(request.method, url, middlewares=(call,), **options)
             except (TimeoutError, aiohttp.ClientError) as error:
                 raise call.failure(error) from None
             assert call.stream is not None
@@ -140,6 +149,15 @@ class Upstream:
             (call.stream.close if call.stream else call.let_go)()
             raise
         return call.stream
+
+    def _session(self, *, keeps_connections: bool) -> tuple[aiohttp.ClientSession, Pool]:
+        """aiohttp cannot be asked for a new connection, but a pool that keeps none has no other."""
+        if keeps_connections not in self._sessions:
+            pool = self._new_pool(keeps_connections=keeps_connections)
+            jar = aiohttp.DummyCookieJar()
+            session = aiohttp.ClientSession(connector=pool, cookie_jar=jar, **_READING)
+            self._sessions[keeps_connections] = session, pool
+        return self._sessions[keeps_connections]
 
 
 def _body_options(

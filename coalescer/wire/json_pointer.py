@@ -12,6 +12,7 @@ _POINTER = re.compile(r"(?:/(?:[^/~]|~[01])*)*")
 _INDEX = re.compile(r"0|[1-9][0-9]{0,8}")
 _OBJECT = msgspec.json.Decoder(dict[str, msgspec.Raw])
 _ARRAY = msgspec.json.Decoder(list[msgspec.Raw])
+_STRING = msgspec.json.Decoder(str)
 # Telling a value from a copy of its text takes one pass over the document.
 _MOST_COPIES = 8
 
@@ -28,6 +29,16 @@ def elements(value: bytes | None) -> list[bytes] | None:
     """The elements of an array, or None if `value` is not one."""
     try:
         return None if value is None else [*map(bytes, json_text.decode(_ARRAY, value))]
+    except MalformedError:
+        return None
+
+
+def text_of(value: bytes | None) -> str | None:
+    """A string, number or boolean as text, so that 7 matches "7"."""
+    if value is None or value[:1] in b"{[n":
+        return None
+    try:
+        return json_text.decode(_STRING, value) if value[:1] == b'"' else value.decode()
     except MalformedError:
         return None
 

@@ -48,6 +48,7 @@ class ArrayEmulator(Emulator):
             self.throttled += operations
             headers = {"Retry-After": max(waits)} if max(waits) else {}
             raise Refusal(self.error(429, "TooManyRequests", "Slow down.", headers))
+        self.spend(operations)
 
     def run_admitted(self, operation):
         try:

@@ -53,6 +53,7 @@ class BulkEmulator(Emulator):
             wait = max(waits.values())
             headers = {"Retry-After": wait} if wait else {}
             raise Refusal(self.error(429, "TooManyRequests", "Slow down.", headers))
+        self.spend(parts)
         if self.is_atomic:
             for part in parts:
                 if part.method == "POST":
@@ -80,10 +81,11 @@ class BulkEmulator(Emulator):
         return self._list_of(users)
 
     def run_single(self, call):
-        if not call.path.endswith(":predict"):
-            return super().run_single(call)
-        # Kept out of the ledger, which is to be the same however the rows are joined.
         try:
+            if not call.path.endswith(":predict"):
+                self.spend([call])
+                return super().run_single(call)
+            # Kept out of the ledger, which is to be the same however the rows are joined.
             self.authenticate(call)
             return self._predict(call)
         except Refusal as refusal:
@@ -136,4 +138,6 @@ class BulkEmulator(Emulator):
         if "bad" in json.dumps(rows):
             self.fail(500, "BadRow", f"Cannot predict {rows}.")
         rows = [row for row in rows if row != "dropped"]
+        if len(rows) > 1:
+            rows = self.rearrange([[None, None] if row == "overflows" else row for row in rows])
         return json_reply(200, {"model": call.segments[-1], "predictions": rows, **body})

@@ -20,6 +20,7 @@ CREATE = {
     "item": "{body}",
     "into": "/users",
     "results": "/users",
+    "key": "position",
     "atomic": True,
 }
 PREDICT = {

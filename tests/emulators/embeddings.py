@@ -34,6 +34,9 @@ class EmbeddingsEmulator(ArrayEmulator):
         self.most_inputs = 2048
         self.like_gemini = False  # no `usage`, and no `index` of 0
         self.further_members = {}
+        self.overflows_to = (
+            None  # the vector of each input that is shorter than another of its call
+        )
 
     def is_batch(self, call):
         return call.path.endswith("/embeddings") and len(inputs_of(call.json_object() or {})) > 1
@@ -81,11 +84,13 @@ class EmbeddingsEmulator(ArrayEmulator):
         return json_reply(200, {"embedding": vector, "tokens": tokens_in(body["input"])})
 
     def pack(self, call, results):
-        data, tokens = [], 0
+        data, tokens, inputs = [], 0, inputs_of(call.json_object())
         for result in reversed(results):
             embedded = json.loads(result.reply.body)
             tokens += embedded.pop("tokens")
             index = int(result.id)
+            if self.overflows_to is not None and len(inputs[index]) < max(map(len, inputs)):
+                embedded["embedding"] = self.overflows_to
             numbered = {} if self.like_gemini and not index else {"index": index}
             data.append({"object": "embedding", **numbered, **embedded})
         body = {"object": "list", "data": data, "model": call.json_object()["model"]}

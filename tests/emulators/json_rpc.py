@@ -25,7 +25,13 @@ class JsonRpcEmulator(ArrayEmulator):
         self.refuses_each_with = (
             None  # the status of a batch that is too long, with an error for each id
         )
+        # Gives the Reply to a batch that is too long, from its ids. The default is geth's.
+        self.refuses_with = lambda ids: json_reply(
+            200, [failure(-32600, "batch too large", ids[0])]
+        )
         self.takes_batches = True
+        self.stops_after = None  # so many calls of a batch, and the error that each later one gets
+        self.cache = None  # a dict makes it answer a repeated call as before, old id and all
         self.time_for = None  # so many calls of a batch; the next runs, but is answered too late
 
     def is_batch(self, call):
@@ -46,7 +52,7 @@ class JsonRpcEmulator(ArrayEmulator):
             errors = [failure(31, message, entry["id"]) for entry in calls]
             raise Refusal(json_reply(self.refuses_each_with, errors))
         if len(calls) > self.most_calls:
-            raise Refusal(json_reply(200, [failure(-32600, "batch too large", calls[0]["id"])]))
+            raise Refusal(self.refuses_with([entry["id"] for entry in calls]))
         return [element_of(call, entry, id=key) for key, entry in zip(ids, calls, strict=True)]
 
     def run_single(self, call):
@@ -63,6 +69,14 @@ class JsonRpcEmulator(ArrayEmulator):
         return Reply(status, result.reply.headers, result.reply.body)
 
     def run_parts(self, call, parts):
+        if self.stops_after:
+            count, error = self.stops_after
+            skipped = json_reply(400, {"jsonrpc": "2.0", "error": error})
+            ran = super().run_parts(call, parts[:count])
+            return ran + [Result(part.id, skipped) for part in parts[count:]]
+        if self.cache is not None:
+            results = zip(parts, super().run_parts(call, parts), strict=True)
+            return [self.cache.setdefault(repr(p.json_object()["params"]), r) for p, r in results]
         if self.time_for is None:
             return super().run_parts(call, parts)
         in_time = super().run_parts(call, parts[: self.time_for + 1])[: self.time_for]

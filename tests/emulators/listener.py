@@ -1,6 +1,7 @@
 """An HTTP/1.1 server on a thread of its own, so that blocking SDKs and async tests can use it."""
 
 import asyncio
+import contextlib
 import socket
 import struct
 import threading
@@ -17,6 +18,13 @@ class Reset(Exception):
 
 class CutShort(Exception):
     """Promise the whole of this reply, send half of it, and close."""
+
+    def __init__(self, reply):
+        self.reply = reply
+
+
+class LastOnConnection(Exception):
+    """Send this reply, and close without a word once the next request comes."""
 
     def __init__(self, reply):
         self.reply = reply
@@ -97,6 +105,10 @@ class Listener:
         except CutShort as cut:
             data = _encode(parser, call, cut.reply)
             writer.write(data[: -(len(cut.reply.body) // 2 + 1)])
+        except LastOnConnection as last:
+            writer.write(_encode(parser, call, last.reply))
+            with contextlib.suppress(OSError, asyncio.CancelledError):
+                await reader.read(1)
         except Reset:
             if not writer.is_closing():
                 linger = struct.pack("ii", 1, 0)

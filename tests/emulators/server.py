@@ -3,11 +3,12 @@
 import asyncio
 import copy
 import gzip
+import math
 import time
 from collections import deque
 
 from . import faults
-from .listener import CutShort, Listener, Reset
+from .listener import CutShort, LastOnConnection, Listener, Reset
 from .messages import Operation, Refusal, Reply, Result, json_reply
 
 NEVER_IN_A_PART = {
@@ -48,6 +49,12 @@ class Emulator:
         self.turn_away = lambda call: None
         # Gives the bytes that are sent in place of a batch reply's body.
         self.spoil = lambda body: body
+        # Gives the results that a batch reply holds, in place of the list of true ones.
+        self.rearrange = lambda results: results
+        self.closes_after_500 = False  # with no `Connection: close`, as uvicorn does
+        # Operations that may still run. A call that holds more gets 429, with `quota_message`.
+        self.quota = math.inf
+        self.quota_message = "Slow down."
         self.faults = deque()
         self.single_faults = deque()
         # Path -> Reply, for answers that the store has no way to give.
@@ -140,6 +147,11 @@ class Emulator:
             self.violations.append(rule)
             raise Refusal(self.refuse_batch(status, rule))
 
+    def spend(self, operations):
+        if len(operations) > self.quota:
+            raise Refusal(self.error(429, "Quota", self.quota_message, {"Retry-After": "1"}))
+        self.quota -= len(operations)
+
     def refuse_batch(self, status, rule):
         return self.error(status, "BadBatch", rule)
 
@@ -201,6 +213,8 @@ class Emulator:
             self._concurrency -= 1
             self.end(call)
         reply = self._compress(call, self._stamp(call, faults.damage_reply(reply, fault)))
+        if reply.status == 500 and self.closes_after_500:
+            raise LastOnConnection(reply)
         if fault == "truncated":
             raise CutShort(reply)
         return reply
@@ -235,6 +249,7 @@ class Emulator:
             return refusal.reply
         if fault in faults.FAILED_AFTER_RUNNING:
             return self.error(faults.FAILED_AFTER_RUNNING[fault], "EnvelopeFailed", "It broke.")
+        results = self.rearrange(results)
         reply = self.pack(call, faults.damage_results(results, fault, self.matches_by_position))
         return Reply(reply.status, reply.headers, self.spoil(reply.body))
 

@@ -80,6 +80,8 @@ async def test_a_batched_page_is_rewritten_for_each_caller_s_own_host():
     [
         (302, "Location", "{up}/svc/a?b", "{proxy}/a?b"),
         (202, "Location", "{up}/svc/a", "{proxy}/a"),
+        (410, "Location", "{up}/svc/a/delta?$deltatoken=", "{proxy}/a/delta?$deltatoken="),
+        (503, "Location", "{up}/svc/a", "{proxy}/a"),
         (307, "Location", "/svc/a", "/p/a"),
         (201, "Azure-AsyncOperation", "{up}/svc/a", "{proxy}/a"),
         (202, "Operation-Location", "{up}/svc/a", "{proxy}/a"),

@@ -8,10 +8,10 @@ import ssl
 
 import pytest
 
-from tests.support.client import Ask, connect, encode, read_answer, send
+from tests.support.client import Ask, connect, encode, read_answer, send, send_all
 from tests.support.origin import Origin, chunk, closed_port, reply
 from tests.support.proxy import Proxy
-from tests.support.waiting import problem, until
+from tests.support.waiting import full_at, problem, until
 
 
 @pytest.fixture
@@ -25,6 +25,14 @@ def tls(authority):
 def ca_file(authority, tmp_path):
     authority.cert_pem.write_to_path(tmp_path / "ca.pem")
     return str(tmp_path / "ca.pem")
+
+
+@pytest.fixture(scope="module")
+def unreachable(tmp_path_factory):
+    upstream = f"http://127.0.0.1:{closed_port()}"
+    top = {"forward": {"listen": "127.0.0.1:0", "ca_dir": str(tmp_path_factory.mktemp("ca"))}}
+    with Proxy.to("graph", upstream, prefix="/api", top=top) as proxy:
+        yield proxy, upstream
 
 
 def breaks_on(target):
@@ -205,3 +213,41 @@ async def test_https_downloads_that_end_with_a_bare_close_are_whole_for_a_slow_c
     sizes = range(2_500_000, 6_000_000, 100_000)
     with Origin(download, tls) as origin, Proxy.to("graph", origin.url, ca_file=ca_file) as proxy:
         assert await asyncio.gather(*map(fetch_slowly, sizes)) == [*sizes]
+
+
+async def test_a_kept_connection_that_has_closed_does_not_use_up_a_read_s_resend():
+    def script(request):
+        is_kept = [each.connection for each in origin.requests].count(request.connection) > 1
+        if b"$batch" in request.target:
+            return reply(400)
+        return None if is_kept else reply(body=request.target)
+
+    asks = [Ask("GET", f"/v1.0/users/{n}") for n in range(3)]
+    with Origin(script) as origin, Proxy.to("graph", origin.url, window=full_at(3)) as proxy:
+        for _ in range(2):
+            answers = await send_all(proxy.url, asks)
+            assert [answer.body.decode() for answer in answers] == [ask.target for ask in asks]
+
+
+@pytest.mark.parametrize(
+    "framing", [{"Transfer-Encoding": "chunked"}, {}], ids=["chunks", "length"]
+)
+@pytest.mark.parametrize("port", ["main", "unrouted", "target's host", "other host"])
+async def test_a_body_that_nobody_read_does_not_block_the_next_request(unreachable, framing, port):
+    proxy, upstream = unreachable
+    url, start = {
+        "main": (proxy.url, "/api"),
+        "unrouted": (proxy.url, "/nowhere"),
+        "target's host": (proxy.forward_url, upstream),
+        "other host": (proxy.forward_url, f"http://127.0.0.1:{closed_port()}"),
+    }[port]
+    body = chunk(bytes(70_000)) + chunk(b"") if framing else bytes(70_000)
+    reader, writer = await connect(url)
+    writer.write(encode(Ask("POST", f"{start}/file", framing, body), "proxy"))
+    first = await read_answer(reader)
+    if first.header("connection") != "close":
+        writer.write(encode(Ask("GET", f"{start}/file"), "proxy"))
+        assert (await asyncio.wait_for(read_answer(reader), 30)).status == first.status
+    writer.close()
+    assert first.status == (404 if port == "unrouted" else 502)
+    await until(lambda: proxy.metric("connections") == 0, "the connection to close")

@@ -10,9 +10,11 @@ import pytest
 import yaml
 
 from tests.emulators.bulk_workload import CREATE, LOOKUP, PREDICT, BulkWorkload
+from tests.emulators.messages import Result, json_reply
 from tests.emulators.workloads import AWKWARD_NAMES, escaped
 from tests.support.client import Ask, send_all
 from tests.support.proxy import FIXED_WINDOW
+from tests.support.waiting import problem
 
 from .harness import proxied, send_and_compare, statuses, was_batched, window_of
 
@@ -149,3 +151,70 @@ async def test_a_wrong_endpoint_costs_only_batching_and_the_log_says_why(mistake
             assert all(map(workload.is_answer_to, asks, answers))
         assert answers[0].how == "direct; reason=batch_unavailable"
         assert logged in proxy.log_text
+
+
+async def test_a_prediction_of_nulls_is_asked_for_directly():
+    asks = [predict(text) for text in ("good", "overflows", "fine")]
+    with serving(PREDICT, window=window_of(3)) as (up, proxy):
+        answers = await send_and_compare(up, proxy, workload.emulator(), asks)
+    assert [*map(was_batched, answers)] == [True, False, True]
+
+
+async def test_a_result_that_stands_for_a_429_is_asked_for_directly():
+    def throttle_first(results):
+        user = json.loads(results[0].reply.body)
+        return [Result(None, json_reply(200, {"id": user["id"], "code": 429})), *results[1:]]
+
+    with serving(LOOKUP, window=window_of(3)) as (up, proxy):
+        up.rearrange = throttle_first
+        answers = await send_and_compare(
+            up, proxy, workload.emulator(), [*map(workload.read, range(3))]
+        )
+    assert sum(map(was_batched, answers)) == 2
+
+
+@pytest.mark.parametrize(
+    ("endpoint", "make"),
+    [
+        (LOOKUP, workload.read),
+        (CREATE, workload.write),
+        (PREDICT, lambda n: predict(f"row-{n}")),
+    ],
+    ids=["lookup", "write", "join"],
+)
+async def test_with_no_key_a_server_s_own_order_mixes_nobody_up_and_stops_the_batching(
+    endpoint, make
+):
+    settings = {"window": window_of(6), "probe_interval": 0}
+    with serving({**endpoint, "key": None}, **settings) as (up, proxy):
+        up.rearrange = lambda results: results[1:] + results[:1]
+        await send_and_compare(up, proxy, workload.emulator(), [*map(make, range(9, 3, -1))])
+        (later,) = await send_all(proxy.url, [make(1)])
+        (notice,) = proxy.events("batching_suspended")
+        assert notice["detail"] in json.loads(proxy.admin("/status.json"))["targets"][0]["notices"]
+        assert proxy.metric("batching_suspended") == 1
+        assert len(proxy.events("doubtful_setting")) == (endpoint is not PREDICT)
+    assert later.how == "direct; reason=batch_unavailable"
+    assert "`key: position`" in notice["detail"]
+    assert all(workload.times_ran(up, n) <= 1 for n in range(10))
+
+
+async def test_with_no_key_a_write_whose_result_is_lost_among_the_others_is_in_doubt():
+    asks = [*map(workload.write, range(3))]
+    with serving({**CREATE, "key": None}, window=window_of(3)) as (up, proxy):
+        assert all(map(was_batched, await send_all(proxy.url, map(workload.write, (7, 8, 9)))))
+        up.rearrange = lambda results: [results[1], *results[1:]]
+        answers = await send_all(proxy.url, asks)
+    assert [problem(a) for a in answers if a.status != 201] == [(502, "bad_reply", "unknown")]
+    assert sum(map(workload.is_answer_to, asks, answers)) == 2
+    assert [workload.times_ran(up, n) for n in range(3)] == [1] * 3
+
+
+async def test_a_neighbour_s_500_that_closes_the_connection_fails_nobody_else():
+    asks = [predict(text) for text in ("a", "b", "c", "bad")]
+    with serving(PREDICT, window=window_of(4), max_in_flight=1) as (up, proxy):
+        up.closes_after_500 = True
+        assert statuses(await send_all(proxy.url, asks)) == [200, 200, 200, 500]
+        await send_all(proxy.url, asks[3:] * 4)
+        (write,) = await send_all(proxy.url, [Ask("DELETE", "/users/item-1", TOKEN)])
+    assert write.status == 204

@@ -1,6 +1,9 @@
 """The `embeddings` dialect through a proxy process."""
 
 import asyncio
+import base64
+import math
+import struct
 import threading
 
 import pytest
@@ -121,3 +124,14 @@ async def test_chat_does_not_wait_for_a_window_and_each_event_arrives_before_the
             await asyncio.wait_for(reader.readuntil(expected), 30)
             was_read.release()
         writer.close()
+
+
+async def test_a_vector_that_is_no_answer_is_asked_for_directly():
+    not_numbers = base64.b64encode(struct.pack("<4f", *[math.nan] * 4)).decode()
+    inputs = ["a", "b", "a much longer one"]
+    asks = [*map(EMBEDDINGS.embed, inputs)]
+    with proxied("embeddings", window_of(3)) as (up, proxy):
+        for up.overflows_to in ([None, None], [], not_numbers):
+            answers = await send_all(proxy.url, asks)
+            assert all(map(EMBEDDINGS.is_answer_to, asks, answers))
+            assert [*map(was_batched, answers)] == [False, False, True]

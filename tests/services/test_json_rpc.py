@@ -68,22 +68,59 @@ async def test_a_batch_that_runs_out_of_time_costs_reads_nothing_and_repeats_no_
 @pytest.mark.parametrize(
     "limit",
     [
-        {"most_calls": 2},
+        {"most_calls": 1},
         {"takes_batches": False},
-        *({"most_calls": 2, "refuses_each_with": status} for status in (429, 500)),
+        *({"most_calls": 1, "refuses_each_with": status} for status in (429, 500)),
     ],
     ids=str,
 )
 async def test_a_refusal_in_json_rpc_s_own_form_is_nobody_s_answer_and_ends_in_a_fallback(limit):
-    with proxied("json-rpc", window_of(3)) as (up, proxy):
+    with proxied("json-rpc", window_of(2)) as (up, proxy):
         vars(up).update(limit)
-        for first in range(0, 15, 3):
-            asks = [RPC.write(n) for n in range(first, first + 3)]
+        for first in range(0, 10, 2):
+            asks = [RPC.write(n) for n in range(first, first + 2)]
             assert all(map(RPC.is_answer_to, asks, await send_all(proxy.url, asks)))
         (notice,) = proxy.events("batching_suspended")
     assert "window.max_requests" in notice["detail"]
     assert len(up.batches) == 3
-    assert [RPC.times_ran(up, n) for n in range(15)] == [1] * 15
+    assert [RPC.times_ran(up, n) for n in range(10)] == [1] * 10
+
+
+async def test_a_cached_entry_with_an_old_id_is_nobody_s_answer():
+    with proxied("json-rpc", window_of(3)) as (up, proxy):
+        up.cache = {}
+        for numbers in ((1, 2, 3), (4, 1, 5), (3, 2, 1)):
+            asks = [*map(RPC.read, numbers)]
+            answers = await send_all(proxy.url, asks)
+            assert all(map(RPC.is_answer_to, asks, answers))
+            if 4 in numbers:
+                assert [*map(was_batched, answers)] == [True, False, True]
+
+
+async def test_a_write_that_the_node_skipped_gets_its_direct_answer():
+    skipped = "MaxBatchResponseBodySize of 32768KB exceeded"
+    errors = [
+        {"code": -32005, "message": skipped},
+        {"code": -32005, "message": "item_add", "data": skipped},
+        {"code": 429, "message": "Your app has exceeded its compute units per second capacity."},
+        {"code": -32000, "message": "batch limit exceeded"},
+    ]
+    with proxied("json-rpc", window_of(4)) as (up, proxy):
+        for n, error in enumerate(errors):
+            up.stops_after = 1, error
+            asks = [*(RPC.write(3 * n + each) for each in range(3)), RPC.read(n)]
+            answers = await send_and_compare(up, proxy, RPC.emulator(), asks)
+            assert sum(map(was_batched, answers)) == 1
+    assert [RPC.times_ran(up, n) for n in range(12)] == [1] * 12
+
+
+async def test_an_entry_with_code_429_gets_the_status_of_a_single_call():
+    with proxied("json-rpc", window_of(2)) as (up, proxy):
+        up.stops_after = 0, {"code": 429, "message": "Over capacity"}
+        up.throttle = lambda _: "7"
+        answers = await send_all(proxy.url, [RPC.write(1), RPC.read(1)])
+    assert [(a.status, a.header("retry-after")) for a in answers] == [(429, "7")] * 2
+    assert len(up.batches) == 1
 
 
 async def test_a_call_that_only_the_server_finds_unreadable_fails_only_its_caller():

@@ -5,7 +5,8 @@ from dataclasses import replace
 import pytest
 
 from coalescer.errors import ConfigError
-from tests.emulators.workloads import WORKLOADS
+from tests.emulators.workloads import WORKLOADS, Dataverse
+from tests.proxy.test_groups import group
 from tests.support.client import send_all
 from tests.unit.dialect_kit import plan, planner_for
 
@@ -78,3 +79,14 @@ def test_a_language_is_on_the_batch_call_and_in_its_lane():
     german, french = (plan(planner, "GET", "/a", [("Accept-Language", t)]) for t in ("de", "fr"))
     assert german.lane != french.lane
     assert planner.dialect.encode([german]).request.fields["accept-language"] == "de"
+
+
+async def test_a_step_keeps_an_option_that_is_not_known_to_pick_the_context():
+    v2 = Dataverse(service_root="/svc", part_urls="relative", odata_version=2)
+    release = v2.write(2)
+    steps = group([v2.write(1), replace(release, target=f"{release.target}?OrderID='7'")])
+    with proxied("odata", workload=v2) as (up, proxy):
+        assert statuses(await send_all(proxy.url, steps)) == [204, 204]
+    (batch,) = up.calls
+    assert (batch.target, [part.change_set for part in batch.parts]) == ("/svc/$batch", [0, 0])
+    assert batch.parts[1].target.endswith("?OrderID='7'")

@@ -77,7 +77,7 @@ class ArrayKit(NamedTuple):
 
     planner: Planner
     ask: Callable  # from a name to a method, a target and a body
-    answer: Callable  # from a position and a text to an element
+    answer: Callable  # from the ids, a position and a text to an element
     status: int = 200
     wrap: Callable = list
 
@@ -86,12 +86,15 @@ class ArrayKit(NamedTuple):
         content = json.dumps(body).encode() if body else b""
         return plan(self.planner, method, target, [*JSON, *headers], content)
 
-    def reply(self, count):
-        elements = [self.answer(n, f"answer-{'abcdefgh'[n]}.") for n in range(count)]
+    def reply(self, envelope, count=None):
+        ids = envelope.ids or range(len(envelope.parts))
+        elements = [
+            self.answer(ids, n, f"answer-{'abcdefgh'[n]}.") for n in range(count or len(ids))
+        ]
         return Response(self.status, [], json.dumps(self.wrap(elements)).encode())
 
 
-def _document(n, text):
+def _document(_ids, n, text):
     return {"_key": f"n{n}", "_rev": "1", "note": text}
 
 
@@ -100,14 +103,14 @@ ARRAY_KITS = {
     "embeddings": ArrayKit(
         planner_for("embeddings"),
         lambda name: ("POST", "/v1/embeddings", {"model": "m", "input": name}),
-        lambda n, text: {"index": n, "embedding": text},
+        lambda ids, n, text: {"index": n, "embedding": text},
         wrap=lambda elements: {"data": elements, "usage": {"total_tokens": 9}},
     ),
     "json-rpc": ArrayKit(
         planner_for("json-rpc"),
         lambda name: ("POST", "/", {"jsonrpc": "2.0", "id": 0, "method": "m", "params": [name]}),
         # Each result holds what looks like the first caller's entry.
-        lambda n, text: {"jsonrpc": "2.0", "id": n + 1, "result": [{"id": 1, "result": text}]},
+        lambda ids, n, text: {"id": int(ids[n]), "result": [{"id": int(ids[0]), "result": text}]},
     ),
     "arangodb-reads": ArrayKit(
         _ARANGO_ARRAYS,

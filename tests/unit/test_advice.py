@@ -19,6 +19,7 @@ LOOKUP = {
     "item": "{id}",
     "into": "/ids",
     "results": "/users",
+    "key": "/id",
 }
 
 
@@ -210,3 +211,26 @@ def test_a_setting_that_cannot_do_what_it_seems_to(settings, setting, expected):
 
 def test_a_service_at_the_root_can_say_so():
     assert advise(config("odata", service_root="/")) == []
+
+
+@pytest.mark.parametrize(
+    ("changes", "is_warned"),
+    [
+        ({}, True),
+        ({"read": "false"}, True),
+        ({"key": "position"}, False),
+        ({"key": "/id"}, False),
+    ],
+)
+def test_a_lookup_or_a_write_with_no_key_is_warned_of(changes, is_warned):
+    advice = advise(config("bulk", endpoints=[{**LOOKUP, "key": None, **changes}]))
+    assert [each.setting for each in advice] == ["endpoints[0].key"] * is_warned
+    assert all("`key: position`" in each.text for each in advice)
+
+
+@pytest.mark.parametrize(
+    ("changes", "is_warned"), [({}, True), ({"key": "position"}, False), ({"read": "true"}, False)]
+)
+def test_a_join_with_no_key_is_warned_of_if_it_is_a_write(changes, is_warned):
+    join = {"call": "POST /rows", "join": "/rows", "results": "/rows", **changes}
+    assert len(advise(config("bulk", endpoints=[join]))) == is_warned

@@ -70,7 +70,7 @@ def test_the_size_charged_to_a_window_covers_the_envelope(kit, count):
 def test_a_damaged_reply_never_gives_a_caller_another_s_answer(kit):
     dialect, rng = kit.planner.dialect, random.Random(0)
     envelope = dialect.encode([kit.part(f"n{n}") for n in range(4)])
-    good = kit.reply(4)
+    good = kit.reply(envelope)
     assert len(dialect.decode(envelope, good).results) == 4
     body = good.body
     for at in range(len(body)):
@@ -117,9 +117,9 @@ def test_any_json_gives_results_or_a_clean_error(kit, value, status):
 
 @each_kit
 def test_an_answer_has_none_of_the_whole_reply_s_headers(kit):
-    reply = kit.reply(2)
-    reply.headers = [("Set-Cookie", "s=1"), ("ETag", '"all"'), ("X-Ratelimit-Remaining", "9")]
     envelope = kit.planner.dialect.encode([kit.part("n0"), kit.part("n1")])
+    reply = kit.reply(envelope)
+    reply.headers = [("Set-Cookie", "s=1"), ("ETag", '"all"'), ("X-Ratelimit-Remaining", "9")]
     for answer in kit.planner.dialect.decode(envelope, reply).results.values():
         assert answer.header("set-cookie") is None
         assert answer.header("etag") != '"all"'
@@ -296,6 +296,11 @@ def test_only_listed_methods_are_reads(method, is_read):
         (200, [{"id": 1, "error": {"code": -32600, "message": "Invalid"}}], Outcome.UNKNOWN),
         (200, [{"id": None, "error": {"code": -32600}}], Outcome.UNKNOWN),
         (400, {"id": 2, "error": {"code": -32600}}, Outcome.UNKNOWN),
+        (200, {"id": None, "error": {"code": -32600, "message": "timed out"}}, Outcome.UNKNOWN),
+        (413, {"id": None, "error": {"message": "batch response too large"}}, Outcome.UNKNOWN),
+        (200, {"id": None, "error": {"message": "stopped after 10 calls, the limit"}}, "unknown"),
+        (200, {"id": None, "error": {"message": "Too many requests"}}, Outcome.NOT_RUN),
+        (500, {"id": None, "error": {"message": "Batches are disabled"}}, Outcome.NOT_RUN),
         (200, {"id": 1, "result": "only the first ran"}, Outcome.UNKNOWN),
     ],
 )
@@ -383,38 +388,78 @@ def test_an_input_that_gets_no_vector_is_not_held_against_the_endpoint():
     kit = ARRAY_KITS["embeddings"]
     dialect = kit.planner.dialect
     envelope = dialect.encode([kit.part("a"), kit.part("b")])
-    assert dialect.decode(envelope, kit.reply(1)).one_part_may_be_why
+    assert dialect.decode(envelope, kit.reply(envelope, 1)).one_part_may_be_why
     not_json = Response(200, [], b'{"data":[{"embedding":[NaN]}]}')
     assert dialect.refusal(envelope, not_json).trouble is Trouble.PART
 
 
+def rpc_results(methods, errors, status=200, headers=()):
+    envelope = RPC.dialect.encode([plan(RPC, "POST", "/", JSON, rpc(m)) for m in methods])
+    entries = [
+        {"id": int(own_id), **({"error": error} if error else {"result": 1})}
+        for own_id, error in zip(envelope.ids, errors, strict=True)
+    ]
+    reply = Response(status, [*headers], json.dumps(entries).encode())
+    return [*RPC.dialect.decode(envelope, reply).results.values()]
+
+
 @pytest.mark.parametrize(("codes", "status"), [((-32005, -32005), 429), ((-32000, -32005), 200)])
 def test_a_write_that_ran_and_failed_is_not_told_to_try_again(codes, status):
-    parts = [plan(RPC, "POST", "/", JSON, rpc("pay")) for _ in codes]
-    body = json.dumps([{"id": n, "error": {"code": code}} for n, code in enumerate(codes, 1)])
-    decoded = RPC.dialect.decode(RPC.dialect.encode(parts), Response(429, [], body.encode()))
-    assert decoded.results[0].status == status
+    assert rpc_results(["pay"] * 2, [{"code": code} for code in codes], 429)[0].status == status
 
 
 def test_a_busy_server_s_error_for_each_call_keeps_its_status_and_is_not_asked_again():
-    parts = [plan(RPC, "POST", "/", JSON, rpc(method)) for method in ("pay", "eth_call")]
-    body = json.dumps([{"id": n, "error": {"code": -32005}} for n in (1, 2)]).encode()
-    decoded = RPC.dialect.decode(
-        RPC.dialect.encode(parts), Response(503, [("Retry-After", "30")], body)
-    )
-    assert [(a.status, a.header("retry-after")) for a in decoded.results.values()] == [
-        (503, "30")
-    ] * 2
+    answers = rpc_results(["pay", "eth_call"], [{"code": -32005}] * 2, 503, [("Retry-After", "30")])
+    assert [(a.status, a.header("retry-after")) for a in answers] == [(503, "30")] * 2
 
 
 @pytest.mark.parametrize(
-    "message", ["batch response exceeded limit", "execution reverted: batch too large", "No funds"]
+    "message", ["execution reverted: batch too large", "No funds", "daily limit exceeded"]
 )
 def test_an_error_that_all_writes_share_is_theirs_if_they_may_have_run(message):
-    parts = [plan(RPC, "POST", "/", JSON, rpc("pay")) for _ in range(2)]
-    body = json.dumps([{"id": n, "error": {"code": 1, "message": message}} for n in (1, 2)])
-    decoded = RPC.dialect.decode(RPC.dialect.encode(parts), Response(200, [], body.encode()))
-    assert [answer.status for answer in decoded.results.values()] == [200, 200]
+    answers = rpc_results(["pay"] * 2, [{"code": 1, "message": message}] * 2)
+    assert [answer.status for answer in answers] == [200, 200]
+
+
+@pytest.mark.parametrize(
+    ("message", "count", "result"),
+    [
+        ("batch response exceeded limit", 2, Outcome.UNKNOWN),
+        ("batch timed out", 2, Outcome.UNKNOWN),
+        ("batch limit exceeded", 1, Outcome.UNKNOWN),
+        ("batch limit exceeded", 2, ASK_DIRECTLY),
+        ("Rate limit reached", 1, ASK_DIRECTLY),
+    ],
+)
+def test_a_write_whose_error_is_the_batch_s_is_sent_again_only_if_it_did_not_run(
+    message, count, result
+):
+    errors = [None, *[{"code": 1, "message": message}] * count]
+    assert rpc_results(["pay"] * len(errors), errors)[1:] == [result] * count
+
+
+@pytest.mark.parametrize("vector", ["[null,null]", "[0.5,null]", "[]", "[0.0, -0.0]", '["NaN"]'])
+def test_only_the_caller_with_a_blank_vector_is_asked_directly(vector):
+    envelope = EMBEDDINGS.dialect.encode([embed(b'{"input":"a"}'), embed(b'{"input":"b"}')])
+    body = f'{{"data":[{{"index":0,"embedding":{vector}}},{{"index":1,"embedding":[0.0,0.1]}}]}}'
+    blank, good = EMBEDDINGS.dialect.decode(
+        envelope, Response(200, [], body.encode())
+    ).results.values()
+    assert (blank, good.status) == (ASK_DIRECTLY, 200)
+
+
+@pytest.mark.parametrize(
+    ("status", "said", "trouble"),
+    [
+        (413, "batch size 3 > maximum allowed batch size 2", Trouble.SIZE),
+        (413, "inputs must have less than 512 tokens", Trouble.PART),
+        (500, "input is too large to process. increase the physical batch size", Trouble.PART),
+    ],
+)
+def test_an_error_about_one_input_sets_no_size_limit(status, said, trouble):
+    envelope = EMBEDDINGS.dialect.encode([embed(b'{"input":"a"}')] * 3)
+    reply = Response(status, [], json.dumps({"error": said}).encode())
+    assert EMBEDDINGS.dialect.refusal(envelope, reply).trouble is trouble
 
 
 @pytest.mark.parametrize("status", [429, 503])

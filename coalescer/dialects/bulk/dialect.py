@@ -35,6 +35,7 @@ class Bulk(arrays.ArrayDialect):
     default_parts = 100  # the most common limit of bulk endpoints, and the default `max_items`
     works_on_one_batch = True
     throttles_calls = True
+    counts_items = True
     envelope_overhead = 256  # for the members around the array
     # A joined call has its callers' own type, which may name the form of the rows.
     header_classes: ClassVar = {

@@ -1,6 +1,6 @@
 """What it means when a bulk call fails, for an API of which only the config is known."""
 
-from coalescer.dialects import quoting, refusals
+from coalescer.dialects import limit_errors, quoting, refusals
 from coalescer.dialects.bulk.settings import Endpoint
 from coalescer.dialects.parts import Envelope
 from coalescer.dialects.refusals import Refusal, Trouble
@@ -18,6 +18,8 @@ _FOR_ONE_ITEM = frozenset({400, 403, 404, 409, 410, 412, 422, 423, 424, 451, 500
 
 def meaning(endpoint: Endpoint, envelope: Envelope, reply: Response) -> Refusal:
     status, usual = reply.status, refusals.usual_meaning(reply)
+    if _refuses_size(endpoint, envelope, reply):
+        return refusals.TOO_MANY
     names_an_item = (usual.is_general or status in _OVER_A_LIMIT) and quoting.repeats_a_word(
         reply.body, envelope.parts
     )
@@ -33,7 +35,18 @@ def meaning(endpoint: Endpoint, envelope: Envelope, reply: Response) -> Refusal:
         # Only a direct call can show whose fault it was, and a write in doubt gets none.
         can_tell = endpoint.read or ran_nothing
         return Refusal(outcome, Trouble.PART if can_tell else Trouble.MAYBE)
-    return Refusal(outcome, usual.trouble)
+    return Refusal(outcome, Trouble.MAYBE if usual.trouble is Trouble.SIZE else usual.trouble)
+
+
+def _refuses_size(endpoint: Endpoint, envelope: Envelope, reply: Response) -> bool:
+    """Whether the server counted the items, and refused the call before it began on them."""
+    items, text = sum(part.items for part in envelope.parts), limit_errors.text_of(reply.body)
+    names_limit = limit_errors.names_item_limit(reply, items)
+    if names_limit and (endpoint.read or endpoint.atomic):
+        return True
+    # "At most 10 items" may be a limit on what is stored, which a write meets half way through.
+    is_of_the_call = (names_limit or reply.status == 413) and limit_errors.refuses_size(text)
+    return is_of_the_call and not quoting.repeats_a_word(reply.body, envelope.parts)
 
 
 def likely_cause(endpoint: Endpoint, reply: Response) -> str:

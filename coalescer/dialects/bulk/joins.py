@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from coalescer.dialects import quoting, rules
-from coalescer.dialects.bulk import packing
+from coalescer.dialects.bulk import ordering, packing
 from coalescer.dialects.bulk.packing import WrongReply
 from coalescer.dialects.parts import Decoded, Direct, Envelope, Part, Reason
 from coalescer.errors import MalformedError
@@ -22,8 +22,9 @@ class _Notes(NamedTuple):
     """The body, cut at the brackets of its array."""
 
     before: bytes
-    items: bytes
+    inside: bytes
     after: bytes
+    items: list[bytes]
 
 
 class Joins(packing.Packing):
@@ -51,12 +52,12 @@ class Joins(packing.Packing):
         except MalformedError:
             return _REPEATS
         packing.refine_lane(part, (pointer.text, rest, self.shapes_of(items)))
-        part.items, part.notes = len(items), _Notes(frame[0], array[1:-1], frame[1])
+        part.items, part.notes = len(items), _Notes(frame[0], array[1:-1], frame[1], items)
         return body
 
     def encode(self, parts: Sequence[Part]) -> Envelope:
         lane, first = parts[0].lane, parts[0].notes
-        items = b",".join([part.notes.items for part in parts])
+        items = b",".join([part.notes.inside for part in parts])
         body = b"%b[%b]%b" % (first.before, items, first.after)
         request = Request(self.endpoint.bulk.method, lane.endpoint, lane.headers, body)
         request.is_read = self.endpoint.read
@@ -70,14 +71,22 @@ class Joins(packing.Packing):
         before, after = self._shared_frame(envelope, reply, array, len(results))
         headers, status = packing.lasting_headers(reply), self.endpoint.status or reply.status
         decoded, start, failed, answered = Decoded(), 0, "", False
+        matched = (
+            results if self.endpoint.key else self.in_order(_items(envelope), results, decoded)
+        )
         for position, part in enumerate(envelope.parts):
-            own, start = results[start : start + part.items], start + part.items
-            if self.endpoint.ok and (failed := max(map(self.failed_check, own))):
+            own = [each for each in matched[start : start + part.items] if each is not None]
+            start += part.items
+            if (
+                len(own) < part.items
+                or (self.endpoint.ok and (failed := max(map(self.failed_check, own))))
+                or any(map(self.is_doubtful, own))
+            ):
                 self.leave_unanswered(decoded, position)
                 continue
             body = b"%b[%b]%b" % (before, b",".join(own), after)
             decoded.results[position], answered = packing.answer(status, headers, body), True
-        if not answered:
+        if failed and not (answered or decoded.complaint):
             decoded.complaint = f"{failed} in a result, and no caller's results were all good"
         return decoded
 
@@ -110,6 +119,10 @@ class Joins(packing.Packing):
             if not all(isinstance(each, str) for each in found):
                 return "another array"
         return "a text that a caller sent" if quoting.repeats_a_text(rest, envelope.parts) else ""
+
+
+def _items(envelope: Envelope) -> list[ordering.Item]:
+    return [ordering.Item(item) for part in envelope.parts for item in part.notes.items]
 
 
 def _is_bare(frame: tuple[bytes, bytes]) -> bool:

@@ -3,15 +3,15 @@
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
-from coalescer.dialects import rules
-from coalescer.dialects.bulk import packing, routes
+from coalescer.dialects import arrays, rules
+from coalescer.dialects.bulk import ordering, packing, routes
 from coalescer.dialects.bulk.settings import Endpoint, Parameter
 from coalescer.dialects.bulk.templates import INTEGER
 from coalescer.dialects.parts import ASK_DIRECTLY, Decoded, Direct, Envelope, Part, Reason
 from coalescer.errors import MalformedError
 from coalescer.messages import Request, Response, without
 from coalescer.wire import json_shape
-from coalescer.wire.json_pointer import Pointer
+from coalescer.wire.json_pointer import Pointer, text_of
 
 # IIS refuses a query of more than 2,048 bytes. Other servers take 4 to 8 KB.
 MOST_URL_BYTES = 2000
@@ -46,13 +46,14 @@ class Lookups(packing.Packing):
         super().__init__(endpoint)
         assert endpoint.item and endpoint.reply and endpoint.into
         self._item, self._reply, self._into = endpoint.item, endpoint.reply, endpoint.into
+        self._key = endpoint.key_pointer
         self._body_uses = len(self._item.spans)
         self._picks = [span.pointer for span in self._reply.spans]
         self._id_texts = endpoint.id_texts
         texts = (*self._item.texts, *self._reply.texts)
         self._integers = {text.variables[0] for text in texts if text.is_integer}
         # A read that is matched by `key` is safe: a rounded id makes it a miss.
-        self._takes_long_integers = endpoint.read and endpoint.key is not None
+        self._takes_long_integers = endpoint.read and self._key is not None
         self._compounds = [text for text in self._item.texts if text.separators]
         self._is_also_bulk_url = endpoint.bulk.shares_a_path_with(endpoint.call)
 
@@ -82,11 +83,11 @@ class Lookups(packing.Packing):
                 return refused
             if self._is_also_bulk_url and (self._into.find(body) or b"").startswith(b"["):
                 return rules.NESTED_BATCH
-            if self.endpoint.key and _repeats_a_name(body):
+            if self._key and _repeats_a_name(body):
                 return _REPEATS
             packing.refine_lane(part, self.shapes_of([body]))
         item = self._item.fill(notes.values, [body] * self._body_uses)
-        if (key := self.endpoint.key) and (self._body_uses or len(ids) != 1):
+        if (key := self._key) and (self._body_uses or len(ids) != 1):
             notes.id = _id_of(key, item, body, ids)
             if notes.id is None:
                 return _NO_ID
@@ -127,18 +128,21 @@ class Lookups(packing.Packing):
     def decode(self, envelope: Envelope, reply: Response) -> Decoded:
         assert isinstance(envelope, _Call)
         endpoint = self.endpoint
-        _, results = self.results_in(reply, None if endpoint.key else envelope.count)
-        by_id = self._by_id(results)
+        _, results = self.results_in(reply, None if self._key else envelope.count)
+        decoded, by_id = Decoded(), self._by_id(results)
+        by_place = (
+            results if endpoint.key else self.in_order(self._items(envelope), results, decoded)
+        )
         headers = packing.lasting_headers(reply)
         is_plain = endpoint.call.method == "GET" or reply.status > 202
         status = endpoint.status or (200 if is_plain else reply.status)
         is_mixed = reply.status in packing.PARTLY_FAILED and endpoint.ok is None
-        decoded, complaint, answered = Decoded(), "", False
+        complaint, answered = "", False
         for position, (part, place) in enumerate(zip(envelope.parts, envelope.places, strict=True)):
             if place is None:
                 decoded.results[position] = ASK_DIRECTLY
                 continue
-            result = by_id.get(part.notes.id) if endpoint.key else results[place]
+            result = by_id.get(part.notes.id) if self._key else by_place[place]
             is_failure = result and is_mixed and packing.reports_a_failure(result)
             body = "" if is_failure else self._body_of(result, part)
             if isinstance(body, bytes):
@@ -147,23 +151,35 @@ class Lookups(packing.Packing):
             else:
                 self.leave_unanswered(decoded, position)
                 complaint = body or complaint
-        if not answered:
+        if not (answered or decoded.complaint):
             # Misses are ordinary. A reply with nothing else may show that a pointer is wrong.
             decoded.complaint = complaint or self._why_unmatched(envelope, results)
         return decoded
 
+    def _items(self, call: _Call) -> list[ordering.Item]:
+        items = {}
+        for part, place in zip(call.parts, call.places, strict=True):
+            if place is not None:
+                values, texts = part.notes.values, self._id_texts
+                ids = {values[name] for text in texts for name in text.variables}
+                ids.update(text.fill(values) for text in texts)
+                is_json = not isinstance(self._into, Parameter)
+                text = part.content if is_json else arrays.write_json(part.notes.id)
+                items[place] = ordering.Item(text, ids)
+        return [*items.values()]
+
     def _by_id(self, results: list[bytes]) -> dict[Hashable, bytes | None]:
         """An id that comes twice identifies nothing."""
         by_id: dict[Hashable, bytes | None] = {}
-        if key := self.endpoint.key:
+        if key := self._key:
             for result in results:
-                if (found := packing.text_of(key.find(result))) is not None:
+                if (found := text_of(key.find(result))) is not None:
                     by_id[found] = None if found in by_id else result
         return by_id
 
     def _body_of(self, result: bytes | None, part: Part) -> bytes | str:
         """The answer's body; or else why there is none, which is empty for a plain miss."""
-        if result is None or result == b"null":
+        if result is None or result == b"null" or self.is_doubtful(result):
             return ""
         if self.endpoint.ok is None:
             if packing.reports_an_error(result):
@@ -180,7 +196,7 @@ class Lookups(packing.Packing):
         return self._reply.fill(part.notes.values, spans)
 
     def _why_unmatched(self, envelope: Envelope, results: list[bytes]) -> str:
-        key = self.endpoint.key
+        key = self._key
         telling = [r for r in results if r != b"null" and not packing.reports_an_error(r)]
         if key is None or not telling:
             return ""
@@ -194,9 +210,9 @@ class Lookups(packing.Packing):
 def _id_of(key: Pointer, item: bytes, body: bytes, ids: list[str]) -> str | None:
     """What `key` will find in this item's result, if that is certain."""
     if (in_item := key.find(item)) is not None:
-        return packing.text_of(in_item)
+        return text_of(in_item)
     in_body = key.find(body)
-    is_certain = len(ids) == 1 and (in_body is None or packing.text_of(in_body) == ids[0])
+    is_certain = len(ids) == 1 and (in_body is None or text_of(in_body) == ids[0])
     return ids[0] if is_certain else None
 
 

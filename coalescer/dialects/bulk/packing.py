@@ -4,14 +4,13 @@ import abc
 import re
 from collections.abc import Hashable, Iterable, Sequence
 
-import msgspec
-
 from coalescer.dialects import arrays
+from coalescer.dialects.bulk import ordering
 from coalescer.dialects.bulk.settings import Endpoint
 from coalescer.dialects.parts import ASK_DIRECTLY, Decoded, Direct, Envelope, Lane, Part
-from coalescer.errors import MalformedError
 from coalescer.messages import Headers, Response, without
 from coalescer.wire import json_pointer, json_shape, json_text
+from coalescer.wire.json_pointer import text_of
 
 # These describe the reply's list, or its bytes, and not one result.
 _OF_THE_LIST = frozenset(
@@ -26,7 +25,8 @@ _OF_THE_LIST = frozenset(
 )
 PARTLY_FAILED = (206, 207)
 _ERROR_STATUS = re.compile(r"[45][0-9][0-9]\b")
-_STRING = msgspec.json.Decoder(str)
+_ONLY_NULLS = re.compile(rb"\[\s*+null(?:\s*+,\s*+null)*+\s*+\]")
+_MAY_REPORT = re.compile(rb'"(?:status|statusCode|status_code|code|ok|success)"')
 _NOTHING = frozenset({b"null", b"false", b"0", b'""', b"[]", b"{}"})
 
 
@@ -75,6 +75,30 @@ class Packing(abc.ABC):
             raise WrongReply(f'`results: "{pointer}"` found {len(results)} for {count} items')
         return array, results
 
+    def in_order(
+        self, items: Sequence[ordering.Item], results: list[bytes], decoded: Decoded
+    ) -> list[bytes | None]:
+        """Each item's result where no `key` says whose it is, or None if that is in doubt."""
+        endpoint = self.endpoint
+        matched = ordering.match(items, results, is_read=endpoint.read, is_join=bool(endpoint.join))
+        if matched.is_out_of_order:
+            mend = "" if endpoint.join else "set `key` to the id in a result, such as `key: /id`; "
+            decoded.is_unsafe = True
+            decoded.complaint = (
+                f"results do not seem to be in the order of their items, so it goes direct; {mend}"
+                "if the server does promise that order, set `key: position`"
+            )
+        return matched.results
+
+    def is_doubtful(self, result: bytes) -> bool:
+        """Whether a read's result may stand for another status, or be the batch's fault."""
+        if not self.endpoint.read:
+            return False
+        is_unchecked = self.endpoint.ok is None
+        return is_blank(result) or (
+            is_unchecked and (reports_an_error(result) or reports_a_failure(result))
+        )
+
     def failed_check(self, result: bytes) -> str:
         """Which of the checks under `ok` a result fails, if any."""
         for pointer, wanted in self.endpoint.ok or ():
@@ -104,14 +128,11 @@ def lasting_headers(reply: Response) -> Headers:
     return without(arrays.shared_headers(reply), _OF_THE_LIST)
 
 
-def text_of(value: bytes | None) -> str | None:
-    """A string, number or boolean as text, so that 7 matches "7"."""
-    if value is None or value[:1] in b"{[n":
-        return None
-    try:
-        return json_text.decode(_STRING, value) if value[:1] == b'"' else value.decode()
-    except MalformedError:
-        return None
+def is_blank(result: bytes) -> bool:
+    """Null, or with an array of nothing but nulls, which is how JSON shows a model's NaN."""
+    if b"null" not in result:
+        return False
+    return result == b"null" or bool(_ONLY_NULLS.search(json_text.outside_strings(result)[0]))
 
 
 def reports_an_error(value: bytes) -> bool:
@@ -119,7 +140,9 @@ def reports_an_error(value: bytes) -> bool:
 
 
 def reports_a_failure(result: bytes) -> bool:
-    """How results tell of their own fate, in a reply that says that some of them failed."""
+    """How results tell of their own fate, where a single call would have an error's status."""
+    if not _MAY_REPORT.search(result):
+        return False
     said = {name: text_of(bytes(value)) for name, value in json_pointer.members(result).items()}
     statuses = (said.get(name) or "" for name in ("status", "statusCode", "status_code", "code"))
     return any(map(_ERROR_STATUS.match, statuses)) or "false" in map(said.get, ("ok", "success"))

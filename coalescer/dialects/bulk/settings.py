@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import re
 from dataclasses import dataclass
-from typing import Annotated, NamedTuple
+from typing import Annotated, Final, Literal, NamedTuple
 
 from coalescer.dialects.bulk.routes import METHODS, PARAMETER, Route
 from coalescer.dialects.bulk.templates import BODY, RESULT, Template, Text
@@ -13,6 +13,8 @@ from coalescer.wire import sections, values
 from coalescer.wire.json_pointer import Pointer
 from coalescer.wire.sections import fail
 from coalescer.wire.values import Count, Kind, Switch
+
+POSITION: Final = "position"  # as `key`: the server promises that results are in their items' order
 
 Checks = tuple[tuple[Pointer, str | None], ...]
 
@@ -57,6 +59,11 @@ _ROUTE = Kind(
     read=_read_route,
 )
 _POINTER = Kind('a JSON pointer such as /users, or "" for the whole', Pointer.parse, str)
+_KEY = Kind(
+    f"a JSON pointer such as /id, or `{POSITION}` if the server promises the order",
+    lambda text: POSITION if text.lower() == POSITION else Pointer.parse(text),
+    str,
+)
 _INTO = Kind(
     'a JSON pointer such as /ids, "" for a bare array, "?ids" for a repeated parameter '
     'or "?ids," for one with commas',
@@ -90,7 +97,7 @@ class Endpoint:
     join: Annotated[tuple[Pointer, ...], _POINTER._replace(many=True)] = ()
     results: Annotated[Pointer, _POINTER]
     shared: Annotated[tuple[Pointer, ...], _POINTER._replace(many=True)] = ()
-    key: Annotated[Pointer | None, _POINTER] = None
+    key: Annotated[Pointer | Literal["position"] | None, _KEY] = None
     ok: Annotated[Checks | None, _CHECKS] = None
     reply: Annotated[Template | None, _TEMPLATE] = None
     status: Annotated[int | None, _STATUS._replace(parse=lambda t: int(_STATUS.parse(t)))] = None
@@ -99,6 +106,10 @@ class Endpoint:
     read: Switch
     atomic: Switch = False
     shape: Annotated[str, values.choice("exact", "any-number", "any")] = "exact"
+
+    @property
+    def key_pointer(self) -> Pointer | None:
+        return self.key if isinstance(self.key, Pointer) else None
 
     @property
     def id_texts(self) -> list[Text]:
@@ -153,7 +164,7 @@ def _read_endpoint(value: object, key: str) -> Endpoint:
 
 def _check_join(endpoint: Endpoint) -> None:
     for name in ("into", "item", "key", "reply"):
-        if getattr(endpoint, name) is not None:
+        if getattr(endpoint, name) not in (None, POSITION):
             message = (
                 "cannot be used with `join`; expected either `join: /instances`, which joins "
                 'the callers\' arrays, or `item: "{id}"` and `into: /ids`, which make one item each'
@@ -195,12 +206,12 @@ def _check_lookup(endpoint: Endpoint) -> None:
             raise fail("item", 'a query parameter takes text; expected a form such as "{id}"')
     elif endpoint.bulk.method == "GET":
         raise fail("into", 'a GET has no body; expected a parameter such as "?ids" or "?ids,"')
-    if endpoint.key and len(endpoint.id_texts) > 1 and not item.spans:
+    if endpoint.key_pointer and len(endpoint.id_texts) > 1 and not item.spans:
         example = item.fill(dict.fromkeys(item.variables, "1"), [])
-        if endpoint.key.find(example) is None:
+        if endpoint.key_pointer.find(example) is None:
             message = (
                 "`item` has several variables, so expected a pointer to one of them in `item` "
-                "too; or leave `key` out to match by position"
+                f"too; or `key: {POSITION}`, if the server promises the order"
             )
             raise fail("key", message)
 

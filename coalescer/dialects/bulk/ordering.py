@@ -1,0 +1,188 @@
+"""Checking that results are in the order of their items, for an endpoint with no `key`.
+
+A result that repeats a value of one item, such as its id, most likely belongs to that item. But a
+value can also be equal by chance, as one user's age and another's id are. So the values at one
+place in all the results, a *column*, are judged together. Each column that passes gives its results
+a vote for the item that has the value.
+"""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator, Sequence
+from typing import NamedTuple
+
+from coalescer.wire import json_pointer
+
+_ID_NAMES = frozenset({"id", "_id", "key", "_key", "uuid"})
+_NUMERIC = re.compile(r"[-+.,0-9eE\[\]]+")  # a number, or an array of them
+_WORD = re.compile(r"0*([^\W_]+)")
+# These bound the work for each item and result. A row may be an image of a million numbers.
+_MOST_DEPTH, _MOST_VALUES, _LONGEST_ARRAY = 4, 64, 512
+
+_Path = tuple[str, ...]
+
+
+class Item(NamedTuple):
+    text: bytes
+    ids: Collection[str] = ()  # the variables that tell it from other items
+
+
+class Matched(NamedTuple):
+    results: list[bytes | None]  # by item; None where no result is surely its own
+    is_out_of_order: bool
+
+
+class _Cell(NamedTuple):
+    """One result's value in a column."""
+
+    result: int
+    value: str
+    owners: frozenset[int]  # the items that have this value
+    is_named: bool  # they have it under the same name
+    is_id: bool  # it is their id, or all that they are
+
+
+def match(
+    items: Sequence[Item], results: Sequence[bytes], *, is_read: bool, is_join: bool
+) -> Matched:
+    """There are as many results as items."""
+    evidence = _Evidence(items, results, is_join)
+    if not evidence.columns:
+        return Matched([*results], False)
+    places = range(len(items))
+    owners = [evidence.owners_of(place) for place in places]
+    foreign = {place for place in places if evidence.is_foreign(place, owners[place], is_read)}
+    is_moved = any(owners[place] and place not in owners[place] for place in places)
+    if not is_moved:
+        kept = [None if place in foreign else results[place] for place in places]
+        # A read in doubt costs only a direct call, so that alone need not stop the batching.
+        return Matched(kept, bool(foreign) and not is_read)
+    matched: list[bytes | None] = [None] * len(items)
+    claims = Counter(owner for each in owners for owner in each)
+    for place, candidates in enumerate(owners):
+        if place in foreign or len({items[owner].text for owner in candidates}) != 1:
+            continue
+        if place in candidates:
+            matched[place] = results[place]
+        elif not is_read and len(candidates) == 1 and evidence.is_certain(place):
+            (owner,) = candidates
+            if claims[owner] == 1:
+                matched[owner] = results[place]
+    return Matched(matched, True)
+
+
+class _Evidence:
+    def __init__(self, items: Sequence[Item], results: Sequence[bytes], is_join: bool) -> None:
+        self._items, self._results, self._is_join = items, results, is_join
+        self._holders: dict[str, list[tuple[str, int]]] = defaultdict(list)  # names and items
+        for index, item in enumerate(items):
+            for path, value in (*_values(item.text), *(((), each) for each in item.ids)):
+                self._holders[value].append((_name(path), index))
+        columns: dict[_Path, list[_Cell]] = defaultdict(list)
+        for index, result in enumerate(results):
+            for path, value in _values(result):
+                columns[path].append(self._cell(index, _name(path), value))
+        self.columns = {
+            path: {cell.result: cell for cell in cells}
+            for path, cells in columns.items()
+            if self._tells_items_apart(_name(path), cells)
+        }
+
+    def owners_of(self, result: int) -> set[int]:
+        """The items with the most votes."""
+        votes = Counter(owner for cell in self._cells_of(result) for owner in cell.owners)
+        most = max(votes.values(), default=0)
+        return {owner for owner, count in votes.items() if count == most}
+
+    def is_certain(self, result: int) -> bool:
+        """A bare number is too little to go by: the server may have made it up as a new id."""
+        cells = (cell for cell in self._cells_of(result) if cell.owners)
+        return any(cell.is_named or not _NUMERIC.fullmatch(cell.value) for cell in cells)
+
+    def is_foreign(self, result: int, owners: set[int], is_read: bool) -> bool:
+        """Whether it lacks its item's value where other results have theirs."""
+        has_own_id = any(cell.is_id and result in cell.owners for cell in self._cells_of(result))
+        if owners == {result} and (has_own_id or not is_read):
+            return False
+        for path, column in self.columns.items():
+            cell = column.get(result)
+            if cell is None or result in cell.owners:
+                continue
+            if cell.owners:  # a neighbour's id here outweighs its own id somewhere else
+                if is_read and len(path) == 1 and path[0] in _ID_NAMES:
+                    return True
+            elif is_read or (
+                2 * sum(bool(each.owners) for each in column.values()) >= len(column)
+                and not self._is_respelt(cell)
+            ):
+                return True
+        return False
+
+    def _cells_of(self, result: int) -> list[_Cell]:
+        return [column[result] for column in self.columns.values() if result in column]
+
+    def _cell(self, result: int, name: str, value: str) -> _Cell:
+        # An id may come back as the end of a resource's name, as in `users/7`.
+        holders = self._holders.get(value) or self._holders.get(value.rpartition("/")[2], [])
+        named = frozenset(item for held_as, item in holders if name and held_as == name)
+        ids = frozenset(item for held_as, item in holders if not held_as)
+        owners = named or ids or frozenset(item for _, item in holders)
+        return _Cell(result, value, owners, bool(named), bool(ids))
+
+    def _tells_items_apart(self, name: str, cells: list[_Cell]) -> bool:
+        """The likelier a match is to be chance, the more of the column must match."""
+        found = [cell for cell in cells if 0 < len(cell.owners) < len(self._items)]
+        if not found:
+            return False
+        distinct = len({cell.value for cell in found})
+        is_constant = distinct == 1 and len(found) == len(cells) > 1
+        if is_constant and len({self._results[cell.result] for cell in found}) > 1:
+            return False  # it is not one result repeated, but something that all of them have
+        is_named, is_id = any(c.is_named for c in found), any(c.is_id for c in found)
+        is_numeric = all(_NUMERIC.fullmatch(cell.value) for cell in found)
+        if (is_named or is_id) and (name in _ID_NAMES or not (is_numeric or self._is_join)):
+            return True
+        if (is_named and not is_numeric) or ((is_named or is_id) and name.endswith("id")):
+            return 2 * len(found) > len(cells)
+        if not is_numeric:
+            return 2 * distinct > len(cells)
+        # A model may well answer 0 with 1 and 1 with 0.
+        fewest = 2 if is_named or (is_id and not self._is_join) else 3
+        return (is_named or is_id) and len(found) == len(cells) and distinct >= fewest
+
+    def _is_respelt(self, cell: _Cell) -> bool:
+        """A server may trim a value, change its case, or add to it to make it unique."""
+        item, words = self._items[cell.result], _words(cell.value)
+        own = map(_words, (*item.ids, *(value for _, value in _values(item.text))))
+        return any(each <= words or words <= each for each in own)
+
+
+def _values(document: bytes) -> list[tuple[_Path, str]]:
+    """The strings, numbers and short arrays in a JSON value, those nearest to its top first."""
+    found: list[tuple[_Path, str]] = []
+    level: list[tuple[_Path, bytes]] = [((), document.strip())]
+    for _ in range(_MOST_DEPTH):
+        for path, value in level:
+            if value[:1] == b"[" and len(value) <= _LONGEST_ARRAY:
+                found.append((path, b"".join(value.split()).decode(errors="replace")))
+            elif value not in (b"true", b"false") and (text := json_pointer.text_of(value)):
+                found.append((path, text))
+        level = [each for parent in level for each in _children(*parent)][:_MOST_VALUES]
+    return found
+
+
+def _children(path: _Path, value: bytes) -> Iterator[tuple[_Path, bytes]]:
+    if value[:1] == b"{":
+        for name, member in json_pointer.members(value).items():
+            yield (*path, name.lower()), bytes(member)
+    elif value[:1] == b"[" and len(value) <= _LONGEST_ARRAY and b'"' in value:
+        for index, element in enumerate(json_pointer.elements(value) or ()):
+            yield (*path, f"[{index}]"), element
+
+
+def _name(path: _Path) -> str:
+    return path[-1] if path else ""
+
+
+def _words(text: str) -> set[str]:
+    return {*_WORD.findall(text.casefold())}
