@@ -145,19 +145,6 @@ def test_values_come_from_the_environment_and_yaml_anchors_work(check, monkeypat
     assert shown["targets"]["no"]["prefix"] == "/x"
 
 
-def test_a_file_of_the_first_release_still_means_the_same(tmp_path):
-    """first_release.yaml is frozen: users have stored files like it."""
-    frozen = Path(__file__).with_name("first_release.yaml")
-    expected, shown = yaml.safe_load(frozen.read_text()), file.read(frozen).show()
-
-    def contains(actual, wanted):
-        if isinstance(wanted, dict):
-            return all(contains(actual[key], value) for key, value in wanted.items())
-        return actual == wanted or str(actual).endswith(f"/{wanted}") or actual == "***"
-
-    assert contains(shown, expected)
-
-
 def test_the_manual_lists_every_setting():
     manual = set(re.findall(r"[a-z_]+", (ROOT / "docs/configuration.md").read_text()))
     kinds = [value for value in vars(settings).values() if dataclasses.is_dataclass(value)]

@@ -7,8 +7,14 @@ import click
 @click.option("--keep", is_flag=True, help="Stay up afterwards, under a gentle load.")
 @click.option("--listen", metavar="HOST:PORT", help="The proxy's address. [default: a free port]")
 @click.option("--admin", metavar="HOST:PORT", help="The admin address. [default: a free port]")
-def demo(keep: bool, listen: str | None, admin: str | None) -> None:
+@click.option("--service", metavar="HOST:PORT", help="Run only the simulated service, there.")
+def demo(keep: bool, listen: str | None, admin: str | None, service: str | None) -> None:
     """Compare direct and batched calls against a simulated service."""
-    from coalescer.cli.demo.run import run
+    from coalescer.cli.demo import run
 
-    run(keep=keep, listen=listen or "127.0.0.1:0", admin=admin or "127.0.0.1:0")
+    if service is None:
+        run.until_stopped(run.demo(keep, listen or "127.0.0.1:0", admin or "127.0.0.1:0"))
+    elif keep or listen or admin:
+        raise click.UsageError("--service starts no proxy, so it takes no other option")
+    else:
+        run.until_stopped(run.service_alone(service))

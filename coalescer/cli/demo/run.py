@@ -5,7 +5,7 @@ import contextlib
 import json
 import signal
 import sys
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Coroutine
 
 import click
 import uvloop
@@ -13,6 +13,8 @@ from aiohttp import web
 
 from coalescer.cli.demo import load
 from coalescer.cli.demo.service import SimulatedService
+from coalescer.config.addresses import Address
+from coalescer.transport.ports import bind, bound_address
 
 _LATENCY = 0.050
 _CONCURRENCY = 8
@@ -20,25 +22,42 @@ _REQUESTS = 800
 _CALLERS = 200
 
 
-def run(*, keep: bool, listen: str, admin: str) -> None:
+def until_stopped(work: Coroutine[None, None, None]) -> None:
+    async def run() -> None:
+        loop, task = asyncio.get_running_loop(), asyncio.current_task()
+        assert task is not None
+        for number in (signal.SIGINT, signal.SIGTERM):
+            loop.add_signal_handler(number, task.cancel)
+        await work
+
     with contextlib.suppress(asyncio.CancelledError):
-        uvloop.run(_demo(keep, listen, admin))
+        uvloop.run(run())
 
 
-async def _demo(keep: bool, listen: str, admin: str) -> None:
-    loop, task = asyncio.get_running_loop(), asyncio.current_task()
-    assert task is not None
-    for number in (signal.SIGINT, signal.SIGTERM):
-        loop.add_signal_handler(number, task.cancel)
-    service = SimulatedService(_LATENCY, _CONCURRENCY)
-    http = web.Server(service.handle, access_log=None)
-    server = await loop.create_server(http, "127.0.0.1", 0, backlog=1024)
-    service_url = f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}"
+async def service_alone(where: str) -> None:
+    try:
+        address = Address.parse(where)
+    except ValueError:
+        raise click.UsageError(f"--service: expected HOST:PORT, but found {where!r}") from None
+    _, url = await _start_service(address)
+    click.echo(f"A simulated Graph-like service is at {url}. Ctrl-C stops it.")
+    await asyncio.Event().wait()
+
+
+async def demo(keep: bool, listen: str, admin: str) -> None:
+    service, service_url = await _start_service(Address("127.0.0.1", 0))
     async with _proxy(service_url, listen, admin) as (proxy_url, admin_url):
         await _compare(service, service_url, proxy_url)
         if keep:
             _suggest(proxy_url, admin_url)
             await load.trickle(proxy_url)
+
+
+async def _start_service(address: Address) -> tuple[SimulatedService, str]:
+    service, listening = SimulatedService(_LATENCY, _CONCURRENCY), bind(address, "--service")
+    http = web.Server(service.handle, access_log=None)
+    await asyncio.get_running_loop().create_server(http, sock=listening, backlog=1024)
+    return service, f"http://{bound_address(listening)}"
 
 
 @contextlib.asynccontextmanager

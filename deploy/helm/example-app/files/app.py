@@ -5,11 +5,10 @@ import contextlib
 import os
 import random
 import signal
+import sys
 from urllib.parse import urlsplit
 
-from aiohttp import ClientSession, web
-
-from coalescer.cli.demo.service import SimulatedService
+from aiohttp import ClientSession
 
 
 async def read_user(session: ClientSession, number: int) -> None:
@@ -28,12 +27,14 @@ async def call(url: str) -> None:
 
 async def main() -> None:
     loop, address = asyncio.get_running_loop(), urlsplit(os.environ["SIMULATE_AT"])
-    service = SimulatedService(latency=0.05, concurrency=8)
-    await loop.create_server(web.Server(service.handle), address.hostname, address.port)
+    command = ("-m", "coalescer", "demo", "--service", address.netloc)
+    service = await asyncio.create_subprocess_exec(sys.executable, *command)
     calling = asyncio.create_task(call(os.environ["GRAPH_URL"]))
     loop.add_signal_handler(signal.SIGTERM, calling.cancel)
     with contextlib.suppress(asyncio.CancelledError):
         await calling
+    service.terminate()
+    await service.wait()
 
 
 asyncio.run(main())
