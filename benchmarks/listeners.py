@@ -16,19 +16,19 @@ from coalescer.config.settings import Limits
 from coalescer.messages import Response
 from coalescer.proxy.accounting import REASONS
 from coalescer.telemetry.metrics import Metrics
-from coalescer.transport.exchange import Exchange
-from coalescer.transport.listener import Listener
+from coalescer.transport.downstream.exchange import Exchange
+from coalescer.transport.downstream.listener import Listener
+from coalescer.transport.downstream.ports import bind
 from coalescer.transport.memory import ReplyMemory
-from coalescer.transport.ports import bind
 
 _HEADERS = [("Content-Type", "application/json"), ("OData-Version", "4.0")]
 _BODY = b'"%b"' % (b"x" * 378)
 _served = itertools.count()
 
 
-def _body_for(target: str) -> bytes:
+def _body_for(uri: str) -> bytes:
     served = next(_served)
-    return b"[%d,%d]" % (served, served) if target == "/stats" else _BODY
+    return b"[%d,%d]" % (served, served) if uri == "/stats" else _BODY
 
 
 async def _by_aiohttp(request: web.BaseRequest) -> web.Response:
@@ -36,7 +36,7 @@ async def _by_aiohttp(request: web.BaseRequest) -> web.Response:
 
 
 def _by_httptools(exchange: Exchange) -> None:
-    exchange.answer(Response(200, _HEADERS, _body_for(exchange.target)), "")
+    exchange.answer(Response(200, _HEADERS, _body_for(exchange.uri)), "")
     exchange.end()
 
 

@@ -24,38 +24,46 @@ class Outcome(enum.StrEnum):
     UNKNOWN = "unknown"
 
 
-class _Kind(NamedTuple):
+class _ProblemType(NamedTuple):
     status: int
     title: str
     proxy_error: str  # an error type of RFC 9209
 
 
-_KINDS = {
-    "bad_request": _Kind(400, "The request is not valid HTTP", "http_request_error"),
-    "bad_group": _Kind(400, "The group cannot be run", "http_request_error"),
-    "tunnel_refused": _Kind(403, "The proxy may not connect there", "http_request_denied"),
-    "no_route": _Kind(404, "No target serves this request", "destination_not_found"),
-    "client_timeout": _Kind(408, "The request came too slowly", "http_request_error"),
-    "group_incomplete": _Kind(408, "The group was not complete in time", "http_request_error"),
-    "target_too_long": _Kind(414, "The request line is too long", "http_request_error"),
-    "group_failed": _Kind(424, "Another step of the group failed", "proxy_internal_response"),
-    "rate_limited": _Kind(429, "No upstream call is left in time", "http_request_denied"),
-    "headers_too_large": _Kind(431, "The request headers are too large", "http_request_error"),
-    "internal_error": _Kind(500, "The proxy failed", "proxy_internal_error"),
-    "upstream_unreachable": _Kind(502, "The upstream is unreachable", "destination_unavailable"),
-    "upstream_tls": _Kind(502, "TLS to the upstream failed", "tls_protocol_error"),
-    "upstream_broke": _Kind(502, "The upstream's answer broke off", "connection_terminated"),
-    "reply_too_large": _Kind(502, "The batch reply is too large", "http_response_body_size"),
-    "bad_reply": _Kind(502, "The batch reply has no answer for this", "http_protocol_error"),
-    "batch_refused": _Kind(502, "The upstream refused the batch", "http_protocol_error"),
-    "queue_full": _Kind(503, "The proxy's queue is full", "proxy_internal_response"),
-    "too_many_lanes": _Kind(503, "The proxy has too many lanes", "proxy_internal_response"),
-    "too_many_connections": _Kind(503, "Too many connections", "connection_limit_reached"),
-    "too_many_tunnels": _Kind(503, "Too many tunnels", "connection_limit_reached"),
-    "shutting_down": _Kind(503, "The proxy is shutting down", "proxy_internal_response"),
-    "timeout": _Kind(504, "The upstream did not answer in time", "http_response_timeout"),
+_TYPES = {
+    "bad_request": _ProblemType(400, "The request is not valid HTTP", "http_request_error"),
+    "bad_group": _ProblemType(400, "The group cannot be run", "http_request_error"),
+    "tunnel_refused": _ProblemType(403, "The proxy may not connect there", "http_request_denied"),
+    "no_route": _ProblemType(404, "No target serves this request", "destination_not_found"),
+    "client_timeout": _ProblemType(408, "The request came too slowly", "http_request_error"),
+    "group_incomplete": _ProblemType(
+        408, "The group was not complete in time", "http_request_error"
+    ),
+    "target_too_long": _ProblemType(414, "The request line is too long", "http_request_error"),
+    "group_failed": _ProblemType(
+        424, "Another step of the group failed", "proxy_internal_response"
+    ),
+    "rate_limited": _ProblemType(429, "No upstream call is left in time", "http_request_denied"),
+    "headers_too_large": _ProblemType(
+        431, "The request headers are too large", "http_request_error"
+    ),
+    "internal_error": _ProblemType(500, "The proxy failed", "proxy_internal_error"),
+    "upstream_unreachable": _ProblemType(
+        502, "The upstream is unreachable", "destination_unavailable"
+    ),
+    "upstream_tls": _ProblemType(502, "TLS to the upstream failed", "tls_protocol_error"),
+    "upstream_broke": _ProblemType(502, "The upstream's answer broke off", "connection_terminated"),
+    "reply_too_large": _ProblemType(502, "The batch reply is too large", "http_response_body_size"),
+    "bad_reply": _ProblemType(502, "The batch reply has no answer for this", "http_protocol_error"),
+    "batch_refused": _ProblemType(502, "The upstream refused the batch", "http_protocol_error"),
+    "queue_full": _ProblemType(503, "The proxy's queue is full", "proxy_internal_response"),
+    "too_many_lanes": _ProblemType(503, "The proxy has too many lanes", "proxy_internal_response"),
+    "too_many_connections": _ProblemType(503, "Too many connections", "connection_limit_reached"),
+    "too_many_tunnels": _ProblemType(503, "Too many tunnels", "connection_limit_reached"),
+    "shutting_down": _ProblemType(503, "The proxy is shutting down", "proxy_internal_response"),
+    "timeout": _ProblemType(504, "The upstream did not answer in time", "http_response_timeout"),
 }
-PROBLEM_NAMES = tuple(_KINDS)
+PROBLEM_NAMES = tuple(_TYPES)
 
 _OUTCOME_TEXT = {
     Outcome.NOT_RUN: "The request was not run.",
@@ -81,22 +89,22 @@ class Problem(Exception):
 
     @property
     def status(self) -> int:
-        status = _KINDS[self.name].status
+        status = _TYPES[self.name].status
         # A service mesh retries a 503 by itself, which could run a write twice.
         return 502 if status == 503 and self.outcome is Outcome.UNKNOWN else status
 
     def response(self) -> Response:
-        kind = _KINDS[self.name]
+        problem_type = _TYPES[self.name]
         document = {
             "type": f"urn:coalescer:{self.name}",
-            "title": kind.title,
+            "title": problem_type.title,
             "status": self.status,
             "detail": f"{self.detail} {_OUTCOME_TEXT[self.outcome]}".lstrip(),
             "outcome": self.outcome,
         }
         headers = [
             ("Content-Type", "application/problem+json"),
-            ("Proxy-Status", f'coalescer; error={kind.proxy_error}; details="{self.name}"'),
+            ("Proxy-Status", f'coalescer; error={problem_type.proxy_error}; details="{self.name}"'),
             *self.headers,
         ]
         if self.status == 503:

@@ -1,10 +1,8 @@
 """HTTP messages as plain values."""
 
-import email.utils
 import functools
 import operator
 import re
-import time
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
 import msgspec
@@ -91,7 +89,7 @@ _known_layout = functools.lru_cache(maxsize=256)(Layout)
 class Request:
     """A request as the upstream should see it.
 
-    `target` is the origin-form target, byte for byte. `values` are those of the end-to-end
+    `uri` is its path and query, byte for byte. `values` are those of the end-to-end
     headers that `layout` names, and `fields` has them by lower-case name. `body` is empty until
     it is read.
     """
@@ -101,18 +99,18 @@ class Request:
         "controls",
         "fields",
         "has_body",
-        "is_read",
+        "is_safe",
         "layout",
         "method",
         "path",
-        "target",
+        "uri",
         "values",
     )
 
     def __init__(
         self,
         method: str,
-        target: str,
+        uri: str,
         headers: Iterable[Header] = (),
         body: bytes = b"",
         head: tuple[Layout, Sequence[str]] | None = None,
@@ -120,8 +118,8 @@ class Request:
         """The parser gives `head`, hop-by-hop headers and all, in place of `headers`."""
         layout, values = head or _split(headers)
         self.method = method
-        self.target = target
-        self.path = target.partition("?")[0]
+        self.uri = uri
+        self.path = uri.partition("?")[0]
         self.body, self.has_body = body, bool(body)
         self.controls = (
             {name: layout.value(name, values) for name in layout.controls}
@@ -129,8 +127,8 @@ class Request:
             else _NO_CONTROLS
         )
         self._index(layout, values)
-        # Whether sending it twice is harmless. A dialect may know that of a POST.
-        self.is_read = method in _SAFE_METHODS and not self.layout.overrides_method
+        # By its method alone. `Dialect.is_read` has the last word on whether it may be repeated.
+        self.is_safe = method in _SAFE_METHODS and not self.layout.overrides_method
 
     def _index(self, layout: Layout, values: Sequence[str]) -> None:
         self.layout = layout
@@ -148,9 +146,9 @@ class Request:
     def headers(self) -> Headers:
         return list(zip(self.layout.names, self.values, strict=True))
 
-    def retarget(self, target: str) -> None:
-        self.target = target
-        self.path = target.partition("?")[0]
+    def replace_uri(self, uri: str) -> None:
+        self.uri = uri
+        self.path = uri.partition("?")[0]
 
     def replace_headers(self, headers: Iterable[Header]) -> None:
         self._index(*_split(headers))
@@ -162,7 +160,7 @@ class Request:
 
     @property
     def query(self) -> str:
-        return self.target[len(self.path) + 1 :]
+        return self.uri[len(self.path) + 1 :]
 
     @property
     def declared_length(self) -> int:
@@ -237,21 +235,3 @@ def to_bytes(text: str) -> bytes:
 
 def to_text(data: bytes) -> str:
     return data.decode("utf-8", "surrogateescape")
-
-
-def retry_delay(retry_after: str | None, default: float) -> float:
-    """The seconds that a `Retry-After` value, a number or a date, asks for."""
-    if retry_after is None:
-        return default
-    if re.fullmatch(r"[0-9]{1,9}(\.[0-9]+)?", retry_after):
-        return float(retry_after)
-    moment = parse_date(retry_after)
-    return default if moment is None else max(0.0, moment - time.time())
-
-
-def parse_date(text: str) -> float | None:
-    try:
-        fields = email.utils.parsedate_tz(text)
-        return None if fields is None else email.utils.mktime_tz(fields)
-    except (ValueError, OverflowError):
-        return None

@@ -9,25 +9,25 @@ from collections.abc import Coroutine, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from coalescer.app import status
-from coalescer.app.admin import Admin
-from coalescer.app.forward import ForwardPort
+from coalescer.app.admin import status
+from coalescer.app.admin.server import Admin
 from coalescer.config import certificates
 from coalescer.config.addresses import Address
-from coalescer.config.advice import advise
+from coalescer.config.lint.advice import advise
+from coalescer.config.routes import RouteTable, routed_targets
 from coalescer.config.settings import Config, Target
 from coalescer.errors import Problem
+from coalescer.forward.listener import ForwardListener
+from coalescer.forward.port import ForwardPort
 from coalescer.proxy.accounting import REASONS
-from coalescer.proxy.entrance import Entrance
-from coalescer.proxy.routing import Router
+from coalescer.proxy.router import Router
 from coalescer.proxy.service import Service
 from coalescer.telemetry import logs
 from coalescer.telemetry.metrics import UNROUTED, Metrics
-from coalescer.transport.forward_listener import ForwardListener
-from coalescer.transport.listener import Listener
+from coalescer.transport.downstream.listener import Listener
+from coalescer.transport.downstream.ports import bind, bound_address
 from coalescer.transport.memory import ReplyMemory
-from coalescer.transport.ports import bind, bound_address
-from coalescer.transport.upstream import Upstream
+from coalescer.transport.upstream.client import Upstream
 
 # A caller may be just about to use an idle connection, so those close only after a lull.
 _LULL_SECONDS = 0.25
@@ -113,8 +113,8 @@ class App:
             if self.forward and isinstance(listener, ForwardListener):
                 self.forward.open(listener, bound, self._services, self.metrics)
             else:
-                entrance = Entrance(Router(port.targets), self._services, self.metrics)
-                listener.configure(config.limits, port.tls, entrance.handle)
+                router = Router(RouteTable(port.targets), self._services, self.metrics)
+                listener.configure(config.limits, port.tls, router.handle)
         self._old_listeners.update(removed)
         for listener in self._old_listeners:
             if self.forward and isinstance(listener, ForwardListener):
@@ -243,8 +243,8 @@ def _ports(config: Config) -> dict[_PortKey, _Port]:
             tls = target.tls or config.tls
             setting = f"targets.{name}.listen" if target.listen else "listen"
             ports[key] = _Port(setting, certificates.server_context(tls) if tls else None)
-        if name not in config.forward_only():
-            ports[key].targets.append(target)
+    for _, target in routed_targets(config):
+        ports[_port_key(config, target)].targets.append(target)
     if config.forward:
         ports[config.forward.listen, _FORWARD] = _Port("forward.listen", None)
     return ports

@@ -10,23 +10,23 @@ import importlib.metadata
 
 from coalescer.config.addresses import Address
 from coalescer.config.build import build
+from coalescer.config.routes import RouteTable
 from coalescer.config.settings import Limits
 from coalescer.dialects import DIALECTS
 from coalescer.errors import ConfigError
 from coalescer.messages import Response, to_bytes
 from coalescer.proxy.accounting import REASONS
-from coalescer.proxy.entrance import Entrance
-from coalescer.proxy.routing import Router
+from coalescer.proxy.router import Router
 from coalescer.proxy.service import Service
 from coalescer.telemetry.logs import log_internal_error
 from coalescer.telemetry.metrics import Metrics
-from coalescer.transport.exchange import Exchange
-from coalescer.transport.listener import Listener
+from coalescer.transport.downstream.exchange import Exchange
+from coalescer.transport.downstream.listener import Listener
+from coalescer.transport.downstream.ports import bind
 from coalescer.transport.memory import ReplyMemory
-from coalescer.transport.ports import bind
 
 _PATIENCE_SECONDS = 20
-_ODD_VALUE = b"caf\xe9"  # see transport/odd_bytes.py
+_ODD_VALUE = b"caf\xe9"  # see transport/upstream/odd_bytes.py
 _REQUEST = b"GET /check HTTP/1.1\r\nHost: check\r\nConnection: close\r\nEcho: %b\r\n\r\n"
 
 
@@ -69,7 +69,7 @@ async def _make_the_trip() -> bytes:
         service = Service(target, None, metrics.of("check"), memory)
         stack.push_async_callback(service.close)
         front.configure(
-            Limits(), None, Entrance(Router([target]), {"check": service}, metrics).handle
+            Limits(), None, Router(RouteTable([target]), {"check": service}, metrics).handle
         )
         back.configure(Limits(), None, _echo)
         reader, writer = await asyncio.open_connection(*front.address)

@@ -3,7 +3,7 @@
 import math
 from collections import OrderedDict, deque
 
-from coalescer.wire.values import Rate
+from coalescer.schema.values import Rate
 
 _MOST_BUDGETS = 10_000
 # Calls reach the upstream after uneven delays, so ours must be a little more than a period apart.

@@ -19,13 +19,14 @@ from coalescer.batching.suspects import Suspects
 from coalescer.batching.window import Batch, Kind
 from coalescer.config.settings import Target
 from coalescer.dialects.base import Dialect
+from coalescer.dialects.common.refusals import Trouble
 from coalescer.dialects.parts import Direct, Lane, Part, Reason
-from coalescer.dialects.refusals import Trouble
 from coalescer.errors import Outcome, Problem
-from coalescer.messages import Response, retry_delay
+from coalescer.messages import Response
 from coalescer.telemetry.metrics import Gauges, TargetMetrics
 from coalescer.transport.memory import ReplyMemory
-from coalescer.transport.upstream import Upstream
+from coalescer.transport.upstream.client import Upstream
+from coalescer.wire.dates import retry_delay
 
 _OPEN = Kind.OPEN  # looking up an enum's member costs as much as a call
 # A call that left in the last moment would only time out, and leave a write in doubt.

@@ -6,9 +6,8 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from coalescer.batching.caller import USUAL_URGENCY, Caller
-from coalescer.batching.lanes import NO_LANE
 from coalescer.batching.window import Kind
-from coalescer.dialects.parts import Direct, Part
+from coalescer.dialects.parts import NO_LANE, Direct, Part
 from coalescer.errors import Problem
 from coalescer.messages import Request, Response
 

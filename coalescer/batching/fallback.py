@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from coalescer.config.settings import Target
 from coalescer.dialects.base import Dialect
+from coalescer.dialects.common.refusals import Trouble
 from coalescer.dialects.parts import Lane
-from coalescer.dialects.refusals import Trouble
 from coalescer.messages import Response
 from coalescer.telemetry.logs import log
 from coalescer.telemetry.notices import Notices

@@ -9,12 +9,13 @@ from coalescer.batching import errands
 from coalescer.batching.caller import DIRECT, MERGED, Caller, Handling
 from coalescer.batching.fallback import Doubt
 from coalescer.batching.window import Hold
-from coalescer.dialects import limit_errors, refusals
-from coalescer.dialects.headers import class_of
+from coalescer.dialects.common import limit_errors, refusals
+from coalescer.dialects.common.headers import class_of
+from coalescer.dialects.common.refusals import Refusal, Trouble
 from coalescer.dialects.parts import (
+    BatchRequest,
     Decoded,
     Direct,
-    Envelope,
     Follow,
     HeaderClass,
     Part,
@@ -22,11 +23,11 @@ from coalescer.dialects.parts import (
     Result,
     RolledBack,
 )
-from coalescer.dialects.refusals import Refusal, Trouble
 from coalescer.errors import MalformedError, Outcome, Problem
-from coalescer.messages import Request, Response, retry_delay, without
+from coalescer.messages import Request, Response, without
 from coalescer.telemetry.logs import log_internal_error, warn_sparingly
-from coalescer.transport.memory import Share
+from coalescer.transport.memory import Reservation
+from coalescer.wire.dates import retry_delay
 
 if TYPE_CHECKING:
     from coalescer.batching.dispatcher import Dispatcher
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
 _MOST_FAILED_POLLS = 3
 _FAILED_POLL_DELAY = 0.5
 _SHORTEST_POLL_DELAY = 0.05  # whatever the upstream says, a poll loop must not spin
-_ENVELOPE_ONLY = frozenset({"content-length", "set-cookie"})
+_BATCH_ONLY = frozenset({"content-length", "set-cookie"})
 # A spoiled batch is tried again as this many. One bad part in 64 then costs 13 calls, not 65.
 _COHORTS = 4
 
@@ -64,8 +65,10 @@ class Flight:
 
     async def run(self) -> None:
         """Every caller is settled when this returns."""
-        has_write = not all(part.request.is_read for part in self._parts)
-        with contextlib.closing(Share(self._dispatcher.memory, is_vital=has_write)) as self._share:
+        has_write = not all(part.is_read for part in self._parts)
+        with contextlib.closing(
+            Reservation(self._dispatcher.memory, is_vital=has_write)
+        ) as self._reservation:
             try:
                 await (self._send_plain() if self._is_plain else self._send_envelope())
             except Problem as problem:
@@ -76,7 +79,7 @@ class Flight:
                 self._fail_rest(
                     Problem("bad_reply", "The proxy failed to handle the batch.", outcome)
                 )
-            if self._share.was_held:
+            if self._reservation.was_held:
                 self._dispatcher.metrics.holds[Hold.MEMORY] += len(self._parts)
 
     async def _send_plain(self) -> None:
@@ -86,15 +89,15 @@ class Flight:
 
     async def _send_envelope(self) -> None:
         dialect, metrics, parts = self._dialect, self._dispatcher.metrics, self._parts
-        envelope = dialect.encode(parts)
+        batch = dialect.encode(parts)
         metrics.batch_size.observe(len(parts))
         metrics.batch_fill.observe(min(1, len(parts) / self._target.window.max_requests))
-        metrics.batch_bytes.observe(len(envelope.request.body))
-        reply = await self._fetch(envelope.request, "batch")
+        metrics.batch_bytes.observe(len(batch.request.body))
+        reply = await self._fetch(batch.request, "batch")
         try:
-            decoded = dialect.decode(envelope, reply)
+            decoded = dialect.decode(batch, reply)
         except MalformedError:
-            await self._refused(dialect.refusal(envelope, reply), reply)
+            await self._refused(dialect.refusal(batch, reply), reply)
             return
         self._dispatcher.note_throttling(parts[0], reply)
         if decoded.is_unsafe:
@@ -111,7 +114,7 @@ class Flight:
             self._note_failure(Trouble.MAYBE, reply)
         self._apply(decoded)
         if decoded.follow:
-            await self._follow(envelope, decoded.follow)
+            await self._follow(batch, decoded.follow)
         if self._unsettled:
             refused = decoded.rest is Outcome.NOT_RUN
             detail = f"The batch reply (status {reply.status}) held no readable answer for it."
@@ -119,6 +122,7 @@ class Flight:
 
     async def _refused(self, refusal: Refusal, reply: Response) -> None:
         is_group = self._parts[0].step is not None
+        reply.status = refusal.status or reply.status
         if refusal.trouble is Trouble.PERHAPS_SIZE:
             is_size = await self._is_refused_for_size(reply)
             refusal = refusals.TOO_MANY if is_size else refusals.UNEXPLAINED
@@ -201,17 +205,17 @@ class Flight:
     def _pass_on(self, refusal: Refusal, reply: Response) -> None:
         """Give the reply to all who would have got it: not to a write that may have run."""
         self._dispatcher.note_throttling(self._parts[0], reply)
-        reply.headers = without(reply.headers, _ENVELOPE_ONLY)
+        reply.headers = without(reply.headers, _BATCH_ONLY)
         for position in [*self._unsettled]:
-            if refusal.outcome is Outcome.NOT_RUN or self._parts[position].request.is_read:
+            if refusal.outcome is Outcome.NOT_RUN or self._parts[position].is_read:
                 self._settle(position, reply)
 
-    async def _follow(self, envelope: Envelope, follow: Follow | None) -> None:
+    async def _follow(self, batch: BatchRequest, follow: Follow | None) -> None:
         """Poll and page. The parts are running, so no failure here means "not run"."""
         target, failures = None, 0
         while follow and any(map(_waiting, self._unsettled.values())):
             if follow.url is not None:
-                target = self._dispatcher.upstream.own_target(follow.url)
+                target = self._dispatcher.upstream.own_uri(follow.url)
             if target is None:
                 detail = "The batch's results were not at the upstream's own origin."
                 raise Problem("bad_reply", detail, Outcome.UNKNOWN)
@@ -222,7 +226,7 @@ class Flight:
             reply = None
             try:
                 reply = await self._fetch(poll, "batch")
-                decoded = self._dialect.decode(envelope, reply)
+                decoded = self._dialect.decode(batch, reply)
             except (Problem, MalformedError):
                 failures += 1
                 if failures == _MOST_FAILED_POLLS:
@@ -246,11 +250,13 @@ class Flight:
 
     async def _fetch(self, request: Request, kind: str) -> Response:
         self._was_sent = True
-        self._share.close()  # an earlier page has been handed out
+        self._reservation.close()  # an earlier page has been handed out
         dispatcher, started = self._dispatcher, time.monotonic()
         try:
             limit = self._target.max_reply
-            return await dispatcher.upstream.fetch(request, self._deadline, limit, self._share)
+            return await dispatcher.upstream.fetch(
+                request, self._deadline, limit, self._reservation
+            )
         finally:
             dispatcher.metrics.upstream_duration[kind].observe(time.monotonic() - started)
 

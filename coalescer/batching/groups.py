@@ -135,7 +135,7 @@ class Groups:
             return
         members = [group.members[number] for number in sorted(group.members)]
         quotas = [caller.part.quota for caller in members if caller.part.quota is not None]
-        size = dialect.envelope_overhead + sum(caller.size for caller in members)
+        size = dialect.batch_overhead + sum(caller.size for caller in members)
         if size > target.window.max_bytes:
             self._fail(group, _bad("The group is larger than `window.max_bytes`."))
         elif any(quotas.count(quota) > dialect.parts_per_quota for quota in quotas):

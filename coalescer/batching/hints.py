@@ -4,10 +4,10 @@ import math
 
 from coalescer.batching.timing import Timing
 from coalescer.dialects.base import Dialect
-from coalescer.dialects.headers import class_of
+from coalescer.dialects.common.headers import class_of
 from coalescer.dialects.parts import HeaderClass, Lane
+from coalescer.schema.values import show_seconds
 from coalescer.telemetry.notices import Notices
-from coalescer.wire.values import show_seconds
 
 _SPLITS_BEFORE_HINT = 10
 _SECONDS_BETWEEN_HINTS = 300.0

@@ -7,10 +7,8 @@ from collections.abc import Callable, Hashable, Iterator
 from coalescer.batching.accounts import Accounts
 from coalescer.batching.pace import Pace
 from coalescer.batching.window import Kind, Window
-from coalescer.dialects.parts import Lane, Part
+from coalescer.dialects.parts import NO_LANE, Lane, Part
 from coalescer.messages import Request
-
-NO_LANE = Lane("", ())  # of a request that cannot be batched
 
 # An idle lane is dropped, as tokens rotate. Its pace is kept a little, for the next burst.
 _PACE_MEMORY_SECONDS = 30.0

@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 
-from coalescer.dialects import limit_errors
+from coalescer.dialects.common import limit_errors
 from coalescer.dialects.parts import Lane
 from coalescer.messages import Response
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from coalescer.config.settings import Target
 from coalescer.dialects.base import Dialect
-from coalescer.wire.values import Rate
+from coalescer.schema.values import Rate
 
 _STRETCHED_PARTS = 1000  # for a protocol with no limit of its own
 
@@ -35,7 +35,7 @@ class Policy(NamedTuple):
             adaptive=window.mode != "fixed",
             max_wait=window.max_wait,
             max_parts=window.max_requests,
-            max_bytes=window.max_bytes - dialect.envelope_overhead,
+            max_bytes=window.max_bytes - dialect.batch_overhead,
             max_in_flight=target.max_in_flight,
             parts_per_quota=dialect.parts_per_quota,
             stretched_parts=window.max_requests if "max_requests" in window.given else stretched,

@@ -17,7 +17,8 @@ from coalescer.batching.caller import Caller
 from coalescer.config.settings import Throttle
 from coalescer.dialects.parts import Direct, Reason
 from coalescer.errors import Outcome, Problem, StaleConnection
-from coalescer.messages import Response, retry_delay
+from coalescer.messages import Response
+from coalescer.wire.dates import retry_delay
 
 _LEAST_TIME_TO_RESEND = 0.01
 _CONNECTION_FAILURES = ("upstream_unreachable", "upstream_broke")
@@ -67,7 +68,7 @@ def decide(
     resent = history._replace(resends=history.resends + 1)
     if isinstance(result, Direct):
         return Again(Reason.NO_RESULT, resent, result.reason)
-    is_harmless = result.outcome is Outcome.NOT_RUN or caller.part.request.is_read
+    is_harmless = result.outcome is Outcome.NOT_RUN or caller.part.is_read
     was_sent = caller.handling is not None
     if not (is_harmless and was_sent) or now + _LEAST_TIME_TO_RESEND >= caller.deadline:
         return None

@@ -40,4 +40,4 @@ class Suspects:
 
 def _keys(caller: Caller) -> tuple[int, int]:
     request = caller.part.request
-    return caller.source, hash((caller.part.lane, request.target, request.body))
+    return caller.source, hash((caller.part.lane, request.uri, request.body))

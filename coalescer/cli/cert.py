@@ -45,7 +45,7 @@ def cert(given_hosts: tuple[str, ...], directory: Path) -> None:
 
     An authority that is in DIRECTORY already keeps its key, so clients go on trusting it.
     """
-    from coalescer.transport.authority import Authority, check_replaceable
+    from coalescer.transport.ca.authority import Authority, check_replaceable
 
     hosts = list(dict.fromkeys(map(_read_host, given_hosts)))
     files = Tls(directory.absolute() / "cert.pem", directory.absolute() / "key.pem")

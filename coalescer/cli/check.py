@@ -6,7 +6,7 @@ import click
 import yaml
 
 from coalescer.cli.options import Source, with_source
-from coalescer.config.advice import advise
+from coalescer.config.lint.advice import advise
 from coalescer.config.settings import Config
 
 

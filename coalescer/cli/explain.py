@@ -8,14 +8,16 @@ import click
 
 from coalescer.batching import groups
 from coalescer.cli.options import Source, with_source
+from coalescer.config.routes import RouteTable, routed_targets
 from coalescer.config.settings import Config, Target
 from coalescer.dialects.parts import Direct, HeaderClass, Part
 from coalescer.errors import Problem
+from coalescer.forward.origins import OriginTable, split_url
 from coalescer.messages import TOKEN, Header, Headers, Request, find_header, to_bytes
 from coalescer.proxy.diagnosis import doubled_path
 from coalescer.proxy.planner import Planner
-from coalescer.proxy.routing import OriginRouter, Router, is_under, split_target, split_url
-from coalescer.wire.values import show_bytes, show_seconds
+from coalescer.schema.values import show_bytes, show_seconds
+from coalescer.wire.uris import split_uri
 
 _QUERY_VALUE = re.compile(r"(?<=[?&])((?!comp=|restype=|api-version=)[^=&]*)=[^&]*")
 
@@ -61,10 +63,10 @@ def explain(source: Source, method: str, url: str, headers: list[Header], data: 
 
 def _explain(config: Config, method: str, url: str, headers: Headers, body: bytes) -> list[str]:
     """Raises `Problem` for a request that the proxy would refuse."""
-    target, upstream_target = _route(config, url, headers)
+    target, uri = _route(config, method, url, headers)
     if body and find_header(headers, "content-length") is None:
         headers = [*headers, ("Content-Length", str(len(body)))]
-    request = Request(method, upstream_target, headers, body)
+    request = Request(method, uri, headers, body)
     request.has_body |= request.declared_length > 0
     planner = Planner(target)
     group = request.controls.get("coalescer-group")
@@ -82,23 +84,21 @@ def _explain(config: Config, method: str, url: str, headers: Headers, body: byte
     return lines + _holds(None, planner) + _direct(part, target)
 
 
-def _route(config: Config, url: str, headers: Headers) -> tuple[Target, str]:
-    authority, origin_form = split_target(url, "")
+def _route(config: Config, method: str, url: str, headers: Headers) -> tuple[Target, str]:
+    """The target, and the URI that its upstream would get."""
+    authority, uri = split_uri(url, "")
+    routed, port = routed_targets(config), authority.rpartition(":")[2]
+    on_port = [target for address, target in routed if str(address.port) == port]
     if authority:  # the service's own URL is what an app sends to the forward port
-        origin, path = split_url(url)
-        for target in OriginRouter(config.targets.values()).targets_at(origin):
-            if origin == target.origins()[0] and is_under(path, target.upstream.path):
-                return target, path
-    router = Router(_targets_on_port(config, authority))
-    return router.route(find_header(headers, "host") or authority, origin_form)
-
-
-def _targets_on_port(config: Config, authority: str) -> list[Target]:
-    """The targets of the listener that the URL names, or else of the main one."""
-    targets = [t for t in config.targets.values() if t.name not in config.forward_only()]
-    port = authority.rpartition(":")[2]
-    named = [t for t in targets if str((t.listen or config.listen).port) == port]
-    return named or [t for t in targets if t.listen in (None, config.listen)] or targets
+        origin, _ = split_url(url)
+        target = OriginTable(config.targets.values()).route(origin, Request(method, uri, headers))
+        if target and (
+            origin.address == target.upstream.address or (config.forward and not on_port)
+        ):
+            return target, uri
+    on_main = [target for address, target in routed if address == config.listen]
+    routes = RouteTable(on_port or on_main or [target for _, target in routed])
+    return routes.route(find_header(headers, "host") or authority, uri)
 
 
 def _direct(direct: Direct, target: Target) -> list[str]:

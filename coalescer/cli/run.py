@@ -28,7 +28,7 @@ def run(source: Source, trials: dict[str, object], command: tuple[str, ...]) -> 
     """
     if not command:
         raise click.UsageError("give the command to run after --, as in `-- python app.py`")
-    from coalescer.app import wrapper
+    from coalescer.app.run import wrapper
     from coalescer.cli.summary import summarize
 
     with _scratch_directory() as scratch:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from coalescer.app.wrapper import Report
+from coalescer.app.run.wrapper import Report
 from coalescer.config.settings import Config, Target
 from coalescer.dialects.parts import Reason
 

@@ -8,11 +8,11 @@ from coalescer.config import layout
 from coalescer.config.addresses import Address
 from coalescer.config.settings import DIALECT, Config, Target, Tls, Window, proxy_address
 from coalescer.dialects import DIALECTS
-from coalescer.dialects.headers import class_of
+from coalescer.dialects.common.headers import class_of
 from coalescer.dialects.parts import HeaderClass
 from coalescer.errors import ConfigError
-from coalescer.wire import sections, values
-from coalescer.wire.sections import fail
+from coalescer.schema import sections, values
+from coalescer.schema.sections import fail
 
 _NAME = values.matching(r"[A-Za-z0-9][\w.-]{0,62}", "a name of letters, digits, '.', '_' and '-'")
 _LOOP = (

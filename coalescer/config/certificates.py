@@ -5,7 +5,7 @@ import ssl
 from pathlib import Path
 
 from coalescer.config.settings import Config, Target, Tls
-from coalescer.wire.sections import fail
+from coalescer.schema.sections import fail
 
 
 def server_context(tls: Tls, key: str = "tls") -> ssl.SSLContext:

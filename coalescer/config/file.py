@@ -9,8 +9,8 @@ from coalescer.config import certificates
 from coalescer.config.build import NO_OVERRIDES, Overrides, build
 from coalescer.config.settings import Config
 from coalescer.errors import ConfigError
-from coalescer.wire import sections
-from coalescer.wire.values import Unquoted
+from coalescer.schema import sections
+from coalescer.schema.values import Unquoted
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping
 
 from coalescer.config.settings import Config, Target
 from coalescer.dialects import DIALECTS
-from coalescer.wire import sections
-from coalescer.wire.sections import fail
+from coalescer.schema import sections
+from coalescer.schema.sections import fail
 
 SMALLEST = "`targets: {NAME: {dialect: graph, upstream: https://graph.microsoft.com}}`"
 

@@ -10,8 +10,8 @@ from coalescer.config.outbound import Outbound
 from coalescer.dialects import DIALECTS
 from coalescer.dialects.base import Dialect
 from coalescer.messages import TOKEN
-from coalescer.wire import sections, values
-from coalescer.wire.values import Count, Delay, Duration, Kind, Rate, Size, Switch, Whole
+from coalescer.schema import sections, values
+from coalescer.schema.values import Count, Delay, Duration, Rate, Size, Switch, ValueType, Whole
 
 
 def proxy_address(proxy: str) -> Address:
@@ -44,14 +44,16 @@ def _show_path(path: Path) -> str:
     return str(path.absolute())
 
 
-_ADDRESS = Kind("HOST:PORT, such as 127.0.0.1:8080", Address.parse, str)
-_URL = Kind(
+_ADDRESS = ValueType("HOST:PORT, such as 127.0.0.1:8080", Address.parse, str)
+_URL = ValueType(
     "an http:// or https:// URL with no user, password or query", BaseUrl.parse, str, secret=True
 )
-_FILE = Kind("a file's path", Path, _show_path)
-_DIRECTORY = Kind("a directory's path, such as /var/lib/coalescer", _parse_directory, _show_path)
-PROXY = Kind("http://[USER:PASSWORD@]HOST:PORT", _parse_proxy, _show_proxy, secret=True)
-_TUNNEL = Kind(
+_FILE = ValueType("a file's path", Path, _show_path)
+_DIRECTORY = ValueType(
+    "a directory's path, such as /var/lib/coalescer", _parse_directory, _show_path
+)
+PROXY = ValueType("http://[USER:PASSWORD@]HOST:PORT", _parse_proxy, _show_proxy, secret=True)
+_TUNNEL = ValueType(
     "HOST[:PORT] with no scheme or path, such as login.example.com, '*.example.com:*' or "
     "'[::1]:8443'",
     TunnelRule.parse,
@@ -112,10 +114,10 @@ class Target:
     rate_limit: Annotated[Rate | None, values.RATE] = None
     rate_limit_scope: Annotated[str, values.choice("credential", "target")] = "credential"
     pace: Rate | None = None  # the dialect's gentle stand-in for a `rate_limit` that is not given
-    verify_reads: values.Share = 0.0
+    verify_reads: values.Percentage = 0.0
     exclude: Annotated[
         tuple[ExcludeRule, ...],
-        Kind(
+        ValueType(
             "[METHOD] PATH, such as 'POST /v1.0/*'", ExcludeRule.parse, lambda r: r.text, many=True
         ),
     ] = ()

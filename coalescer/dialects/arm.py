@@ -7,14 +7,17 @@ from typing import ClassVar
 from urllib.parse import unquote
 
 import msgspec
+from msgspec.structs import replace
 
-from coalescer.dialects import base, refusals, replies, rules
-from coalescer.dialects.headers import TRACE_HEADERS
+from coalescer.dialects import base
+from coalescer.dialects.common import refusals, replies, rules
+from coalescer.dialects.common.headers import TRACE_HEADERS
+from coalescer.dialects.common.refusals import Refusal
 from coalescer.dialects.parts import (
     ASK_DIRECTLY,
+    BatchRequest,
     Decoded,
     Direct,
-    Envelope,
     Follow,
     HeaderClass,
     Lane,
@@ -22,10 +25,10 @@ from coalescer.dialects.parts import (
     Reason,
     Result,
 )
-from coalescer.dialects.refusals import Refusal
 from coalescer.errors import MalformedError, Outcome
-from coalescer.messages import BODILESS_STATUSES, Request, Response, is_json_type, retry_delay
+from coalescer.messages import BODILESS_STATUSES, Request, Response, is_json_type
 from coalescer.wire import json_text
+from coalescer.wire.dates import retry_delay
 from coalescer.wire.json_salvage import Salvager
 
 _ENDPOINT = "/batch?api-version=2022-12-01"
@@ -64,7 +67,7 @@ class Arm(base.Dialect):
     default_parts = 20  # above this the reply has to be polled for, which takes seconds
     stretched_parts = default_parts  # polls would spend the calls that a larger batch saves
     part_overhead = len('{"name":"",,') + 36
-    envelope_overhead = len('{"requests":[]}')
+    batch_overhead = len('{"requests":[]}')
     binds_by_url = True  # a caller's own batch may
     pages_in_properties = True  # Cost Management does
     # Parts have only been seen to carry telemetry, so any header that changes the answer is lost.
@@ -97,7 +100,7 @@ class Arm(base.Dialect):
     def locate(self, request: Request) -> str | Direct:
         return self._mount + _ENDPOINT
 
-    def place(self, part: Part) -> Direct | None:
+    def place(self, part: Part) -> Part | Direct:
         request = part.request
         path = unquote(request.path[len(self._mount) :]).lower()
         if (path + "/").startswith("/batch/"):
@@ -110,33 +113,33 @@ class Arm(base.Dialect):
         accept = request.fields.get("accept", "*/*").lower()
         if _RAW.search(path) or not ("json" in accept or "*/*" in accept):
             return rules.RAW_CONTENT
-        if request.has_body:
-            part.most_items = _MOST_PARTS_WITH_BODIES
-        return rules.check_json_type(request)
+        if not request.has_body:
+            return part
+        return rules.check_json_type(request) or replace(part, most_items=_MOST_PARTS_WITH_BODIES)
 
-    def render(self, part: Part) -> bytes | Direct:
+    def render(self, part: Part) -> Part | Direct:
         request = part.request
         entry: dict[str, object] = {
             "httpMethod": request.method,
-            "relativeUrl": request.target[len(self._mount) :],
+            "relativeUrl": request.uri[len(self._mount) :],
             "requestHeaderDetails": dict(part.headers),
         }
         if request.body:
             if refused := rules.check_json_body(request, b"{"):
                 return refused
             entry["content"] = msgspec.Raw(request.body)
-        return _encode_json(entry)[1:]
+        return replace(part, content=_encode_json(entry)[1:])
 
-    def encode(self, parts: Sequence[Part]) -> Envelope:
+    def encode(self, parts: Sequence[Part]) -> BatchRequest:
         stem = str(uuid.uuid4())[:-4]
         names = [f"{stem}{position:04x}" for position in range(len(parts))]
         entries = [
             b'{"name":"%b",%b' % (name.encode(), part.content)
             for name, part in zip(names, parts, strict=True)
         ]
-        return Envelope(rules.json_batch_request(parts[0].lane, entries), parts, names)
+        return BatchRequest(rules.json_batch_request(parts[0].lane, entries), parts, names)
 
-    def decode(self, envelope: Envelope, reply: Response) -> Decoded:
+    def decode(self, batch: BatchRequest, reply: Response) -> Decoded:
         pending = reply.status == 202
         claimed: Collection[str] = ()
         try:
@@ -145,26 +148,24 @@ class Arm(base.Dialect):
             entries = _ENTRIES.read(page.responses if inline else page.value)
         except MalformedError:
             # The next poll shows a pending batch's results again.
-            page, entries, claimed = (_Reply(), [], ()) if pending else _salvage(envelope, reply)
-        matched = replies.match_ids(
-            envelope.ids, [(entry.name.lower(), entry) for entry in entries]
-        )
+            page, entries, claimed = (_Reply(), [], ()) if pending else _salvage(batch, reply)
+        matched = replies.match_ids(batch.ids, [(entry.name.lower(), entry) for entry in entries])
         results = {
-            position: _answer(entry, envelope.parts[position].request)
+            position: _answer(entry, batch.parts[position].request)
             for position, entry in matched.items()
             if 200 <= entry.http_status_code <= 599
         }
         decoded = Decoded(results, complaint=replies.DAMAGED_JSON if claimed else "")
-        replies.drop_swallowers(_SALVAGER, envelope, decoded, claimed)
+        replies.drop_swallowers(_SALVAGER, batch, decoded, claimed)
         if pending:
             delay = retry_delay(reply.header("retry-after"), _DEFAULT_POLL_DELAY)
             decoded.follow = Follow(reply.header("location"), delay)
         elif page.next_link:
             decoded.follow = Follow(page.next_link, 0)
-        return _CALL_HEADERS.add(decoded, envelope, reply)
+        return _CALL_HEADERS.add(decoded, batch, reply)
 
-    def refusal(self, envelope: Envelope, reply: Response) -> Refusal:
-        usual = super().refusal(envelope, reply)
+    def refusal(self, batch: BatchRequest, reply: Response) -> Refusal:
+        usual = super().refusal(batch, reply)
         # The batch call spends the tenant's reads, and most parts their subscription's.
         return refusals.PERHAPS_THE_BATCH if usual is refusals.TURNED_AWAY else usual
 
@@ -183,9 +184,9 @@ class Arm(base.Dialect):
         return not _RAW.search(request.path.lower())
 
 
-def _salvage(envelope: Envelope, reply: Response) -> tuple[_Reply, list[_Entry], Collection[str]]:
-    is_polled = len(envelope.ids) > _MOST_PARTS_INLINE
-    found = _SALVAGER.read(reply.body, envelope.ids, is_page=is_polled)
+def _salvage(batch: BatchRequest, reply: Response) -> tuple[_Reply, list[_Entry], Collection[str]]:
+    is_polled = len(batch.ids) > _MOST_PARTS_INLINE
+    found = _SALVAGER.read(reply.body, batch.ids, is_page=is_polled)
     # A page that was cut short is better fetched again.
     if not found.entries or (is_polled and not found.ending):
         raise MalformedError("the JSON is not of the expected form")

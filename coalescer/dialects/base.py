@@ -5,11 +5,19 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from coalescer.dialects import refusals
-from coalescer.dialects.parts import Decoded, Direct, Envelope, GroupMode, HeaderClass, Lane, Part
-from coalescer.dialects.refusals import Refusal
+from coalescer.dialects.common import refusals
+from coalescer.dialects.common.refusals import Refusal
+from coalescer.dialects.parts import (
+    BatchRequest,
+    Decoded,
+    Direct,
+    GroupMode,
+    HeaderClass,
+    Lane,
+    Part,
+)
 from coalescer.messages import Headers, Request, Response
-from coalescer.wire.values import Rate
+from coalescer.schema.values import Rate
 
 _CREDENTIAL_HEADERS = ("authorization", "api-key", "x-api-key", "x-goog-api-key", "cookie")
 _LONGEST_SHOWN_PATH = 200
@@ -21,7 +29,7 @@ class NoOptions:
 
 
 class Dialect(abc.ABC):
-    """One batch protocol. It does no I/O and keeps nothing of a request between calls.
+    """One batch protocol. It does no I/O, and a question to it changes nothing: it returns a value.
 
     For each request the planner calls `locate`, sorts the headers by `classify`, calls `place`,
     reads the body and calls `render`. For each window, `encode` and `decode` follow.
@@ -44,7 +52,7 @@ class Dialect(abc.ABC):
     # Headers of a general refusal that a write in doubt keeps on the proxy's own error.
     refusal_headers: ClassVar[frozenset[str]] = refusals.WAIT_HEADERS
     part_overhead: ClassVar[int]  # the most that `encode` adds to a part's content
-    envelope_overhead: ClassVar[int]
+    batch_overhead: ClassVar[int]
     group_modes: ClassVar[frozenset[GroupMode]] = frozenset()
     header_classes: ClassVar[Mapping[str, HeaderClass]] = {}
     binds_by_url: ClassVar[bool] = False  # whether requests name entities by absolute URL
@@ -78,34 +86,35 @@ class Dialect(abc.ABC):
     def quota_of(self, request: Request) -> Hashable:
         """What the request works on, if the service limits that to `parts_per_quota` at once.
 
-        Asked of direct requests. For a part, `place` sets `Part.quota` to the same.
+        Asked of direct requests. For a part, `place` gives the same as `Part.quota`.
         """
         return None
 
+    def is_read(self, request: Request) -> bool:
+        """Whether sending it twice is harmless. A direct request's body may be unread."""
+        return request.is_safe
+
     @abc.abstractmethod
     def locate(self, request: Request) -> str | Direct:
-        """The batch endpoint that serves this request's path. May set its `is_read`."""
+        """The batch endpoint that serves this request's path."""
 
     @abc.abstractmethod
-    def place(self, part: Part) -> Direct | None:
-        """Apply the rules that need no body. May refine the part's lane, headers and quota."""
+    def place(self, part: Part) -> Part | Direct:
+        """Apply the rules that need no body. The new part may differ in lane, headers or quota."""
 
     @abc.abstractmethod
-    def render(self, part: Part) -> bytes | Direct:
-        """Apply the rules on the body, and return the part's content.
-
-        May refine the lane again, count the part's items, and set `is_read` on its request.
-        """
+    def render(self, part: Part) -> Part | Direct:
+        """Apply the rules on the body. The new part has its content, and perhaps another lane."""
 
     @abc.abstractmethod
-    def encode(self, parts: Sequence[Part]) -> Envelope:
+    def encode(self, parts: Sequence[Part]) -> BatchRequest:
         """Put parts of one lane, or the steps of one group in order, into a batch call."""
 
     @abc.abstractmethod
-    def decode(self, envelope: Envelope, reply: Response) -> Decoded:
+    def decode(self, batch: BatchRequest, reply: Response) -> Decoded:
         """Read a reply whatever its status. Raises MalformedError if it is not a batch reply."""
 
-    def refusal(self, envelope: Envelope, reply: Response) -> Refusal:
+    def refusal(self, batch: BatchRequest, reply: Response) -> Refusal:
         return refusals.usual_meaning(reply)
 
     def size_probe(self, lane: Lane, count: int) -> Request:
@@ -148,6 +157,6 @@ class Dialect(abc.ABC):
         """Whether clients resolve a link like `/a/b` as a URL, or append it to their base URL."""
         return True
 
-    def change_headers(self, request: Request, headers: Headers) -> None:
-        """Give a request these headers, unless that would spoil its signature."""
-        request.replace_headers(headers)
+    def signed(self, request: Request, new_headers: Headers) -> Headers | None:
+        """New headers for a request, with its signature made anew. None if that cannot be done."""
+        return new_headers

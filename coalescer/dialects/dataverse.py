@@ -4,12 +4,13 @@ import re
 from collections.abc import Mapping
 from typing import ClassVar
 
-from coalescer.dialects import replies
 from coalescer.dialects.base import NoOptions
-from coalescer.dialects.odata import OData, ODataOptions
+from coalescer.dialects.common import replies
+from coalescer.dialects.odata.dialect import OData
+from coalescer.dialects.odata.settings import ODataOptions
 from coalescer.dialects.parts import Direct, HeaderClass, Reason
 from coalescer.messages import Request
-from coalescer.wire.values import Rate
+from coalescer.schema.values import Rate
 
 
 class Dataverse(OData):
@@ -23,9 +24,9 @@ class Dataverse(OData):
         "accept-language": HeaderClass.PART,
         "odata-version": HeaderClass.PART,
         "odata-maxversion": HeaderClass.PART,
-        # Impersonation works on the envelope only, and is silently ignored in a change set.
-        "mscrmcallerid": HeaderClass.ENVELOPE,
-        "callerobjectid": HeaderClass.ENVELOPE,
+        # Impersonation works on the batch request only, and is silently ignored in a change set.
+        "mscrmcallerid": HeaderClass.BATCH,
+        "callerobjectid": HeaderClass.BATCH,
         "consistency": HeaderClass.BOTH,
         "isolation": HeaderClass.DIRECT,
         "odata-isolation": HeaderClass.DIRECT,

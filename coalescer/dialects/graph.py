@@ -9,13 +9,15 @@ from typing import ClassVar
 from urllib.parse import unquote
 
 import msgspec
+from msgspec.structs import replace
 
-from coalescer.dialects import base, replies, rules
+from coalescer.dialects import base
+from coalescer.dialects.common import replies, rules
 from coalescer.dialects.parts import (
     ASK_DIRECTLY,
+    BatchRequest,
     Decoded,
     Direct,
-    Envelope,
     GroupMode,
     HeaderClass,
     Part,
@@ -39,7 +41,7 @@ _MAILBOX = re.compile(
     rf"/(?:me|(?:users|groups)(?:/([^/]+)|\('([^/]+)'\)))/(?:microsoft\.graph\.)?(?:{_OUTLOOK})\b"
 )
 _NO_RESOURCE = Direct(Reason.PATH, "the path names no resource below the version")
-_ID_BYTES = 6
+_ID_BYTES = 6  # in hex, these fit in the room that a group needs for `dependsOn`
 _URL_SAFE_ALPHABET = str.maketrans("-_", "+/")
 
 
@@ -68,8 +70,8 @@ class Graph(base.Dialect):
     most_parts = 20
     default_parts = 20
     parts_per_quota = 4  # Outlook serves four concurrent requests per app and mailbox
-    part_overhead = len('{"id":"-20","dependsOn":["-19"],,') + 2 * (2 * _ID_BYTES)
-    envelope_overhead = len('{"requests":[]}')
+    part_overhead = len('{"id":"20","dependsOn":["19"],,')
+    batch_overhead = len('{"requests":[]}')
     group_modes = frozenset({GroupMode.ORDERED})
     binds_by_url = True
     header_classes: ClassVar[Mapping[str, HeaderClass]] = {
@@ -92,10 +94,10 @@ class Graph(base.Dialect):
             return Direct(Reason.PATH, "the path is under neither /v1.0 nor /beta")
         return root[0] + "/$batch"
 
-    def place(self, part: Part) -> Direct | None:
+    def place(self, part: Part) -> Part | Direct:
         request = part.request
         below_version = len(part.lane.endpoint) - len("/$batch")
-        part.notes, path = request.target[below_version:], request.path[below_version:]
+        url, path = request.uri[below_version:], request.path[below_version:]
         resource = (unquote(path) if "%" in path else path).lower()
         if _RAW.search(resource):
             return rules.RAW_CONTENT
@@ -103,8 +105,8 @@ class Graph(base.Dialect):
             return rules.NESTED_BATCH if resource.startswith("/$batch") else _NO_RESOURCE
         if not request.has_body and request.method not in ("GET", "DELETE"):
             return Direct(Reason.BODY, "a write without a body would get the whole batch refused")
-        part.quota = self._mailbox(request, resource)
-        return rules.check_head(request)
+        quota = self._mailbox(request, resource)
+        return rules.check_head(request) or replace(part, notes=url, quota=quota)
 
     def quota_of(self, request: Request) -> Hashable:
         root = self._root.match(request.path)
@@ -117,7 +119,7 @@ class Graph(base.Dialect):
         # `/me` is another mailbox for each token.
         return mailbox[1] or mailbox[2] or hash(self.credential_of(request))
 
-    def render(self, part: Part) -> bytes | Direct:
+    def render(self, part: Part) -> Part | Direct:
         request = part.request
         entry: dict[str, object] = {
             "method": request.method,
@@ -130,37 +132,38 @@ class Graph(base.Dialect):
             if refused := rules.check_json_body(request, b"{"):
                 return refused
             entry["body"] = msgspec.Raw(request.body)
-        return _encode_json(entry)[1:]
+        return replace(part, content=_encode_json(entry)[1:])
 
-    def encode(self, parts: Sequence[Part]) -> Envelope:
-        # Ids cannot be guessed, so that no text in a body can name another caller's part.
-        stem = secrets.token_hex(_ID_BYTES)
-        ids = [f"{stem}-{number}" for number in range(1, len(parts) + 1)]
+    def encode(self, parts: Sequence[Part]) -> BatchRequest:
+        # Ids cannot be guessed, so that no text in a body can name another caller's part. A group
+        # has the batch to itself.
+        stem = "" if parts[0].step else secrets.token_hex(_ID_BYTES) + "-"
+        ids = [f"{stem}{number}" for number in range(1, len(parts) + 1)]
         entries = [b'{"id":"%b",%b' % (ids[at].encode(), p.content) for at, p in enumerate(parts)]
         if parts[0].step:
             for at in range(1, len(parts)):
-                entries[at] = b'{"dependsOn":["%b"],%b' % (ids[at - 1].encode(), entries[at][1:])
-        return Envelope(rules.json_batch_request(parts[0].lane, entries), parts, ids)
+                entries[at] = b'{"dependsOn":["%d"],%b' % (at, entries[at][1:])
+        return BatchRequest(rules.json_batch_request(parts[0].lane, entries), parts, ids)
 
-    def decode(self, envelope: Envelope, reply: Response) -> Decoded:
+    def decode(self, batch: BatchRequest, reply: Response) -> Decoded:
         claimed: Collection[str] = ()
         try:
             entries = _ENTRIES.read(json_text.decode(_REPLY, reply.body).responses)
         except MalformedError:
-            sound, claimed, _ = _SALVAGER.read(reply.body, envelope.ids)
+            sound, claimed, _ = _SALVAGER.read(reply.body, batch.ids)
             if not (entries := _ENTRIES.read_each(sound)):
                 raise
-        matched = replies.match_ids(envelope.ids, [(str(entry.id), entry) for entry in entries])
+        matched = replies.match_ids(batch.ids, [(str(entry.id), entry) for entry in entries])
         decoded = Decoded(
             {
-                position: _answer(entry, envelope.parts[position].request, reply)
+                position: _answer(entry, batch.parts[position].request, reply)
                 for position, entry in matched.items()
                 if 200 <= entry.status <= 599
             },
             complaint=replies.DAMAGED_JSON if claimed else "",
         )
-        replies.drop_swallowers(_SALVAGER, envelope, decoded, claimed)
-        return _CALL_HEADERS.add(decoded, envelope, reply)
+        replies.drop_swallowers(_SALVAGER, batch, decoded, claimed)
+        return _CALL_HEADERS.add(decoded, batch, reply)
 
     def is_from_server_root(self, link_path: str) -> bool:
         # Teams gives `/teams('t')/operations('o')`, which is below the version.

@@ -49,11 +49,11 @@ class Direct(NamedTuple):
 class HeaderClass(enum.Enum):
     """Where a request header goes when its request becomes a part."""
 
-    DROPPED = enum.auto()  # concerns one HTTP exchange, and the envelope has its own
+    DROPPED = enum.auto()  # concerns one HTTP exchange, and the batch request has its own
     TRACE = enum.auto()  # in the part; does not change the answer
     PART = enum.auto()  # in the part
-    ENVELOPE = enum.auto()  # in the lane key and on the envelope
-    BOTH = enum.auto()  # in the lane key, on the envelope and in the part
+    BATCH = enum.auto()  # in the lane key and on the batch request
+    BOTH = enum.auto()  # in the lane key, on the batch request and in the part
     UNKNOWN = enum.auto()  # treated like BOTH
     DIRECT = enum.auto()  # no part can carry it
 
@@ -73,32 +73,36 @@ class Step(NamedTuple):
 
 
 class Lane(msgspec.Struct, frozen=True, cache_hash=True):
-    """All that lives on an envelope. Requests may share one only if this is equal."""
+    """All that lives on a batch request. Requests may share one only if this is equal."""
 
-    endpoint: str  # the batch call's request target
+    endpoint: str  # the batch call's path and query
     headers: tuple[Header, ...]
     variant: str = ""  # whatever else the protocol will not mix; `explain` prints it
     key: Hashable = None  # the same, where it holds a caller's data: never printed
 
 
-class Part(msgspec.Struct, eq=False):
-    """A request that may travel in an envelope."""
+NO_LANE = Lane("", ())  # of a request that cannot be batched
+
+
+class Part(msgspec.Struct, frozen=True, eq=False):
+    """A request that may travel in a batch request."""
 
     request: Request
     lane: Lane
     headers: Headers
+    is_read: bool = False  # see `Dialect.is_read`
     step: Step | None = None
-    content: bytes = b""  # its bytes in the envelope, less the id and the framing
     merge_key: Hashable = None  # equal for reads that must get the same answer
+    content: bytes = b""  # its bytes in the batch request, less the id and the framing
     quota: Hashable = None  # see `Dialect.quota_of`
     items: int = 1  # what it counts for against `most_items`
-    most_items: int | None = None  # a cap on the items of any envelope that holds it
+    most_items: int | None = None  # a cap on the items of any batch request that holds it
     most_bytes: int | None = None  # the same for the sum of `content` and `Dialect.part_overhead`
     notes: Any = None  # the dialect's own, from `place` or `render` to `encode` and `decode`
 
 
 @dataclass(slots=True)
-class Envelope:
+class BatchRequest:
     request: Request
     parts: Sequence[Part]
     ids: Sequence[str]

@@ -10,7 +10,7 @@ from coalescer.errors import Problem
 from coalescer.messages import Request
 from coalescer.telemetry.logs import log, warn_sparingly
 from coalescer.telemetry.metrics import Mode, Reasons, TargetMetrics
-from coalescer.transport.exchange import Exchange
+from coalescer.transport.downstream.exchange import Exchange
 
 _CALLER_LEFT = 499  # as in nginx; never sent
 REASONS = Reasons(flushes=FlushReason, holds=Hold, direct=Reason, resends=recovery.CAUSES)

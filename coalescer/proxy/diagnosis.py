@@ -6,9 +6,9 @@ from coalescer.config.settings import Target
 from coalescer.dialects.base import Dialect
 from coalescer.dialects.parts import Direct, Reason
 from coalescer.messages import Request, Response
-from coalescer.proxy.routing import is_under
 from coalescer.telemetry.logs import log
 from coalescer.telemetry.metrics import TargetMetrics
+from coalescer.wire.uris import is_under
 
 _MOST_CAUSES = 64  # a cause can name a caller's header
 # Nobody chose these, and they can leave a whole app unbatched.

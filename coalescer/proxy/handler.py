@@ -14,22 +14,21 @@ from typing import Any
 
 from coalescer.batching import groups, recovery
 from coalescer.batching.caller import DIRECT, Caller, Handling
-from coalescer.batching.lanes import NO_LANE
 from coalescer.batching.recovery import Again, History, Way
 from coalescer.batching.window import Kind
 from coalescer.dialects.parts import Direct, Part, Reason, Step
 from coalescer.errors import Outcome, Problem
 from coalescer.messages import Request, Response
 from coalescer.proxy import accounting
-from coalescer.proxy.links import Links
+from coalescer.proxy.links.rewriting import Links
 from coalescer.proxy.planner import CONNECTION_AUTH
 from coalescer.proxy.relay import relay
 from coalescer.proxy.service import Service
 from coalescer.telemetry.logs import log_internal_error
 from coalescer.telemetry.metrics import Mode
-from coalescer.transport.exchange import Exchange
-from coalescer.transport.memory import Share
-from coalescer.transport.stream import Stream
+from coalescer.transport.downstream.exchange import Exchange
+from coalescer.transport.memory import Reservation
+from coalescer.transport.upstream.stream import Stream
 
 _URGENCY = re.compile(r"(?:^|,)\s*u=([0-7])\s*(?=[,;]|$)")
 _GROUP = "coalescer-group"
@@ -145,7 +144,8 @@ class Handler(Caller, kw_only=True):
         self.deadline, self.source = now + service.target.timeout, connection.number
         if "priority" in request.fields and (given := _URGENCY.findall(request.fields["priority"])):
             self.urgency = int(given[-1])
-        if service.target.verify_reads and not request.is_read:
+        self.part = planner.unbatched(request) if isinstance(plan, Direct) else plan
+        if service.target.verify_reads and not self.part.is_read:
             service.verifier.write_begins(request)
         if isinstance(plan, Direct):
             self._plan_direct(plan, now)
@@ -164,7 +164,6 @@ class Handler(Caller, kw_only=True):
         if self._step:  # a step never goes direct
             raise groups.unbatchable(plan)
         service.diagnosis.note_direct(plan)
-        self.part = Part(request, NO_LANE, [], quota=service.dialect.quota_of(request))
         self._way = Way.STREAMED if request.has_body and not request.body else Way.DIRECT
         if service.observer:
             service.metrics.observed_calls += 1
@@ -205,8 +204,10 @@ class Handler(Caller, kw_only=True):
                 await relay(self.exchange, self.handling.line, request, stream, self.links)
                 self._end()
                 return
-            with contextlib.closing(Share(service.dispatcher.memory)) as share:
-                answer = await stream.read_whole(service.target.max_reply, self.deadline, share)
+            with contextlib.closing(Reservation(service.dispatcher.memory)) as reservation:
+                answer = await stream.read_whole(
+                    service.target.max_reply, self.deadline, reservation
+                )
         await self._wait_out(answer, again)
 
     async def _open_stream(self) -> Stream:
@@ -283,7 +284,7 @@ class Handler(Caller, kw_only=True):
         self.exchange.answer(shown, handling.line)
         if 400 <= response.status <= 404:
             service.diagnosis.note_refusal(request, response)
-        if service.target.verify_reads and request.is_read and handling.mode is Mode.BATCHED:
+        if service.target.verify_reads and self.part.is_read and handling.mode is Mode.BATCHED:
             service.verifier.offer(self.part, response, self.exchange.started)
         self._end()
 
@@ -295,7 +296,7 @@ class Handler(Caller, kw_only=True):
         if self._has_ended:
             return
         exchange, request, service = self.exchange, self.request, self.service
-        is_in_doubt = error.outcome is Outcome.UNKNOWN and not request.is_read
+        is_in_doubt = error.outcome is Outcome.UNKNOWN and not (self.part and self.part.is_read)
         if self._throttled and not (is_in_doubt or exchange.status):
             # The 429 is still the truth, as no write can have run since.
             (response, self.handling), self._throttled = self._throttled, None
@@ -341,7 +342,7 @@ class Handler(Caller, kw_only=True):
                 task.cancel()
         service.active -= 1
         service.buffered -= self._buffered
-        if not self.request.is_read:
+        if self.part and not self.part.is_read:
             service.verifier.write_ends(self.request)
         accounting.count_answer(service.metrics, exchange, handling)
         if service.logs_requests:

@@ -6,23 +6,25 @@ from urllib.parse import unquote
 
 from coalescer.config.settings import Target
 from coalescer.dialects.base import Dialect
-from coalescer.dialects.headers import class_of
-from coalescer.dialects.parts import Direct, HeaderClass, Lane, Part, Reason, Step
+from coalescer.dialects.common.headers import class_of
+from coalescer.dialects.parts import NO_LANE, Direct, HeaderClass, Lane, Part, Reason, Step
 from coalescer.messages import Layout, Request, picker
-from coalescer.wire.values import show_bytes
+from coalescer.schema.values import show_bytes
+from coalescer.wire.uris import is_under
 
-_PLAIN_TARGET = re.compile(r"(?:/[\w$(][\w$()'=,@.~-]*+)++(?:\?[!$-~]*+)?", re.ASCII)
-_UNUSUAL_TARGET = re.compile(r"[^!-~]|#")
+_PLAIN_URI = re.compile(r"(?:/[\w$(][\w$()'=,@.~-]*+)++(?:\?[!$-~]*+)?", re.ASCII)
+_UNUSUAL_URI = re.compile(r"[^!-~]|#")
 # Servers differ in how they normalise these, so a part could land outside its lane.
 _UNSAFE_PATH = re.compile(r"/\.\.?(?:[/;]|$)|//|\\|[\x00-\x1f]")
 # These sign in a connection, not a request: what follows on it runs as the same user.
 _CONNECTION_SCHEME = re.compile(r"(?i)(?:^|, )(?:ntlm|negotiate|kerberos|nego2)(?:\s|$)")
 _MOST_REMEMBERED_LAYOUTS = 256  # they come from callers
 _LIST_HEADERS = frozenset({"accept", "accept-encoding", "prefer", "baggage", "tracestate"})
-_IN_LANE = (HeaderClass.ENVELOPE, HeaderClass.BOTH, HeaderClass.UNKNOWN)
+_IN_LANE = (HeaderClass.BATCH, HeaderClass.BOTH, HeaderClass.UNKNOWN)
 _IN_PART = (HeaderClass.TRACE, HeaderClass.PART, HeaderClass.BOTH, HeaderClass.UNKNOWN)
 
 CONNECTION_AUTH = Direct(Reason.CONNECTION_AUTH, "NTLM and Negotiate sign in a whole connection")
+_OTHER_PATH = Direct(Reason.PATH, "its path is not below that of the upstream", "upstream")
 
 
 def signs_in_connection(request: Request) -> bool:
@@ -61,8 +63,9 @@ class Planner:
     def __init__(self, target: Target, dialect: Dialect | None = None) -> None:
         self.target = target
         self.dialect = dialect or target.make_dialect()
+        self._base_path = target.upstream.path
         self._sortings: dict[Layout, _Sorting] = {}
-        self._most_part_bytes = target.window.max_bytes - self.dialect.envelope_overhead
+        self._most_part_bytes = target.window.max_bytes - self.dialect.batch_overhead
         # Most requests are of the lane before, and its hash is known.
         self._last_lane = Lane("", ())
         self._last_source: tuple[object, ...] = ()
@@ -72,19 +75,17 @@ class Planner:
         part = self.place(request, step)
         if isinstance(part, Direct):
             return part
-        content = self.dialect.render(part)
-        if isinstance(content, Direct):
-            return content
-        part.content = content
-        if len(content) + self.dialect.part_overhead > self._most_part_bytes:
+        part = self.dialect.render(part)
+        if (
+            isinstance(part, Part)
+            and len(part.content) + self.dialect.part_overhead > self._most_part_bytes
+        ):
             return Direct(Reason.TOO_LARGE, "it would not fit in a batch", "window.max_bytes")
         return part
 
     def place(self, request: Request, step: Step | None = None) -> Part | Direct:
         """Judge a request by its head, so that what cannot be batched is never buffered."""
         if refused := self._screen(request):
-            if request.is_read:
-                self.dialect.locate(request)  # which may know that this GET is a write
             return refused
         endpoint = self.dialect.locate(request)
         if isinstance(endpoint, Direct):
@@ -103,10 +104,20 @@ class Planner:
         is_plain = text.isascii() and text.isprintable()
         if not is_plain and (refused := _check_values(sorting.own_names, own)):
             return refused
-        part = Part(request, self._last_lane, [*zip(sorting.own_names, own)], step)  # noqa: B905
-        if request.method == "GET" and self.target.merge_reads and not step:
-            part.merge_key = request.target, sorting.telling_names, *sorting.telling(values)
-        return self.dialect.place(part) or part
+        is_read, merge_key = self.dialect.is_read(request), None
+        if is_read and request.method == "GET" and self.target.merge_reads and not step:
+            merge_key = request.uri, sorting.telling_names, *sorting.telling(values)
+        headers = [*zip(sorting.own_names, own)]  # noqa: B905 (a keyword costs time)
+        return self.dialect.place(Part(request, self._last_lane, headers, is_read, step, merge_key))
+
+    def unbatched(self, request: Request) -> Part:
+        """What the limits and the retry policy need to know of a request that cannot be batched."""
+        dialect = self.dialect
+        if request.layout.overrides_method or self._is_elsewhere(request):
+            is_read = request.is_safe
+        else:
+            is_read = dialect.is_read(request)
+        return Part(request, NO_LANE, [], is_read, quota=dialect.quota_of(request))
 
     def too_large(self) -> Direct:
         why = f"the body is larger than {show_bytes(self.target.max_body)}"
@@ -129,6 +140,8 @@ class Planner:
         target = self.target
         if signs_in_connection(request):
             return CONNECTION_AUTH
+        if self._base_path and self._is_elsewhere(request):
+            return _OTHER_PATH
         controls = request.controls
         if controls and controls.get("coalescer-bypass", "0").lower() not in ("0", "false", ""):
             return Direct(Reason.BYPASS, "it carries `Coalescer-Bypass`")
@@ -137,7 +150,7 @@ class Planner:
                 return Direct(Reason.EXCLUDED, f"it matches the rule `{rule.text}`", "exclude")
         if request.method not in self.dialect.methods:
             return Direct(Reason.METHOD, f"{target.dialect} batches cannot carry {request.method}")
-        if not _PLAIN_TARGET.fullmatch(request.target) and _is_unsafe(request):
+        if not _PLAIN_URI.fullmatch(request.uri) and _is_unsafe(request):
             why = "the target has a dot segment, an empty segment or an unescaped character"
             return Direct(Reason.UNSAFE_PATH, why)
         if request.has_body:
@@ -146,6 +159,10 @@ class Planner:
             if request.declared_length > target.max_body:
                 return self.too_large()
         return None
+
+    def _is_elsewhere(self, request: Request) -> bool:
+        """The forward port gives a target every path on its host."""
+        return not is_under(request.uri, self._base_path)
 
     def _sort(self, layout: Layout) -> _Sorting:
         if len(self._sortings) >= _MOST_REMEMBERED_LAYOUTS:
@@ -166,6 +183,4 @@ def _check_values(names: Sequence[str], values: Sequence[str]) -> Direct | None:
 
 
 def _is_unsafe(request: Request) -> bool:
-    return bool(
-        _UNUSUAL_TARGET.search(request.target) or _UNSAFE_PATH.search(unquote(request.path))
-    )
+    return bool(_UNUSUAL_URI.search(request.uri) or _UNSAFE_PATH.search(unquote(request.path)))

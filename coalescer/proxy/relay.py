@@ -5,10 +5,10 @@ import contextlib
 
 from coalescer.errors import MalformedError, Outcome, Problem
 from coalescer.messages import VIA, Request, Response
-from coalescer.proxy.links import Links, with_new_body
-from coalescer.transport.exchange import Exchange
-from coalescer.transport.memory import ReplyMemory, Share
-from coalescer.transport.stream import Stream
+from coalescer.proxy.links.rewriting import Links, with_new_body
+from coalescer.transport.downstream.exchange import Exchange
+from coalescer.transport.memory import ReplyMemory, Reservation
+from coalescer.transport.upstream.stream import Stream
 from coalescer.wire import codings
 from coalescer.wire.links import LinkRewriter, may_hold_links
 
@@ -91,10 +91,10 @@ async def _relay_rewriting(
 async def _hold(stream: Stream, first: bytes, memory: ReplyMemory) -> bytes:
     """Read ahead while there is room. Without it the answer is rewritten as it streams."""
     pieces = [first]
-    with contextlib.closing(Share(memory)) as share:
-        while not (stream.finished or memory.is_full) and share.size <= _MOST_HELD_BYTES:
+    with contextlib.closing(Reservation(memory)) as reservation:
+        while not (stream.finished or memory.is_full) and reservation.size <= _MOST_HELD_BYTES:
             pieces.append(await stream.read())
-            share.add(len(pieces[-1]))
+            reservation.add(len(pieces[-1]))
     return b"".join(pieces)
 
 

@@ -7,13 +7,13 @@ from coalescer.batching.dispatcher import Dispatcher
 from coalescer.batching.observer import Observer
 from coalescer.config.settings import Target
 from coalescer.proxy.diagnosis import Diagnosis
-from coalescer.proxy.links import LinksByHost
+from coalescer.proxy.links.rewriting import LinksByHost
 from coalescer.proxy.planner import Planner
-from coalescer.proxy.verifier import Verifier
+from coalescer.proxy.verify.verifier import Verifier
 from coalescer.telemetry.metrics import Gauges, TargetMetrics
-from coalescer.transport.connection import Connection
+from coalescer.transport.downstream.connection import Connection
 from coalescer.transport.memory import ReplyMemory
-from coalescer.transport.upstream import Upstream
+from coalescer.transport.upstream.client import Upstream
 
 
 class Service:

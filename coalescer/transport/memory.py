@@ -19,7 +19,7 @@ class ReplyMemory:
     def __init__(self, limit: int) -> None:
         self.limit = limit
         self.used = 0
-        self._readers: dict[Share, None] = {}  # of large replies, the oldest first
+        self._readers: dict[Reservation, None] = {}  # of large replies, the oldest first
         self._changed: asyncio.Event | None = None
         self._last_growth = 0.0
 
@@ -36,15 +36,15 @@ class ReplyMemory:
             self._changed.set()
             self._changed = None
 
-    def forget(self, share: "Share") -> None:
-        self._readers.pop(share, None)
-        self.release(share.size)
+    def forget(self, reservation: "Reservation") -> None:
+        self._readers.pop(reservation, None)
+        self.release(reservation.size)
 
-    async def make_room(self, share: "Share", until: float) -> bool:
+    async def make_room(self, reservation: "Reservation", until: float) -> bool:
         """Wait until `share` may grow. False if that did not happen in time."""
-        self._readers[share], since = None, time.monotonic()
-        while not self._may_grow(share):
-            share.was_held = True
+        self._readers[reservation], since = None, time.monotonic()
+        while not self._may_grow(reservation):
+            reservation.was_held = True
             left = min(until, max(since, self._last_growth) + _STUCK_SECONDS) - time.monotonic()
             if left <= 0:
                 return False
@@ -55,17 +55,17 @@ class ReplyMemory:
         self._last_growth = time.monotonic()
         return True
 
-    def _may_grow(self, share: "Share") -> bool:
+    def _may_grow(self, reservation: "Reservation") -> bool:
         if not self.is_full:
             return True
         # Half-read replies are freed only by being finished, so one of them must always go on.
         # A write's goes first, as it cannot be asked for again.
         first = next((each for each in self._readers if each.is_vital), next(iter(self._readers)))
         with_callers = self.used - sum(each.size for each in self._readers)
-        return share is first and with_callers <= self.limit // 2
+        return reservation is first and with_callers <= self.limit // 2
 
 
-class Share:
+class Reservation:
     """The part of the memory that one reply takes. Close it when the reply is let go."""
 
     __slots__ = ("_gave_up", "_memory", "is_vital", "size", "was_held")

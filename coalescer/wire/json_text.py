@@ -8,7 +8,7 @@ from coalescer.errors import MalformedError
 
 T = TypeVar("T")
 
-# .NET's JSON readers stop at 64 levels, and an envelope adds three. A deeper body could get the
+# .NET's JSON readers stop at 64 levels, and a batch request adds three. A deeper body could get the
 # whole batch refused, or make its reply unreadable.
 MAX_DEPTH = 60
 

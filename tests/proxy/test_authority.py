@@ -14,7 +14,7 @@ from cryptography import x509
 from coalescer.cli import main
 from coalescer.config.settings import Tls
 from coalescer.errors import ConfigError
-from coalescer.transport.authority import Authority
+from coalescer.transport.ca.authority import Authority
 from tests.support.client import Ask, send
 from tests.support.forwarding import ask_through, environment, finish, strict_trust
 from tests.support.origin import Origin

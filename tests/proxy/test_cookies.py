@@ -8,7 +8,7 @@ from structlog.testing import capture_logs
 
 from coalescer.config.build import build
 from coalescer.messages import Response
-from coalescer.proxy import links
+from coalescer.proxy.links import rewriting as links
 from tests.support.client import Ask, send
 from tests.support.origin import Origin, reply
 from tests.support.proxy import Proxy

@@ -11,7 +11,7 @@ import pytest
 
 from coalescer.config.build import build
 from coalescer.messages import Response
-from coalescer.proxy.links import LinksByHost
+from coalescer.proxy.links.rewriting import LinksByHost
 from coalescer.wire.codings import zstd
 from tests.emulators.workloads import WORKLOADS
 from tests.support.client import Ask, send, send_all

@@ -6,8 +6,8 @@ import math
 import socket
 
 from coalescer.messages import Request, Response
-from coalescer.proxy.links import LinksByHost
-from coalescer.transport.memory import ReplyMemory, Share
+from coalescer.proxy.links.rewriting import LinksByHost
+from coalescer.transport.memory import ReplyMemory, Reservation
 from tests.support.client import Ask, encode, read_answer, send_all
 from tests.support.origin import Origin, reply
 from tests.support.proxy import Proxy
@@ -100,7 +100,7 @@ async def test_small_traffic_does_not_keep_a_stuck_reply_waiting(monkeypatch):
     monkeypatch.setattr("coalescer.transport.memory._STUCK_SECONDS", 0.1)
     memory = ReplyMemory(10)
     memory.charge(100)
-    waiting = asyncio.create_task(Share(memory).make_room(math.inf))
+    waiting = asyncio.create_task(Reservation(memory).make_room(math.inf))
     for _ in range(1000):
         if waiting.done():
             break

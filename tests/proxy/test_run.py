@@ -10,12 +10,12 @@ import pytest
 import yaml
 from click.testing import CliRunner
 
-from coalescer.app.environment import for_command, inherit
+from coalescer.app.run.environment import for_command, inherit
 from coalescer.cli import main
 from coalescer.config.addresses import BaseUrl
 from coalescer.config.build import build
 from coalescer.errors import ConfigError
-from coalescer.transport.authority import Authority
+from coalescer.transport.ca.authority import Authority
 from tests.emulators.workloads import WORKLOADS
 from tests.support.forwarding import (
     environment,

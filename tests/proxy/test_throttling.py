@@ -21,7 +21,8 @@ def throttle_first(count, retry_after):
     attempts = defaultdict(list)
 
     def throttle(operation):
-        times = attempts[operation.target, repr(operation.json_object())]
+        # A JSON-RPC call has a new id in each batch.
+        times = attempts[operation.target, repr({**(operation.json_object() or {}), "id": None})]
         times.append(time.monotonic())
         return retry_after if len(times) <= count else None
 

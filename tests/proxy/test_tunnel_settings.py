@@ -10,15 +10,15 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from coalescer.app.forward import ForwardPort
 from coalescer.config.addresses import Address
 from coalescer.config.build import build
+from coalescer.forward import dialing
+from coalescer.forward.listener import ForwardListener
+from coalescer.forward.port import ForwardPort
 from coalescer.proxy.accounting import REASONS
 from coalescer.telemetry.metrics import Metrics
-from coalescer.transport import dialing
-from coalescer.transport.forward_listener import ForwardListener
 from coalescer.transport.memory import ReplyMemory
-from coalescer.transport.upstream import Upstream
+from coalescer.transport.upstream.client import Upstream
 from tests.support.client import Ask, encode, send_bytes
 from tests.support.forwarding import (
     OutboundProxy,

@@ -3,7 +3,7 @@
 import json
 
 from coalescer.messages import Response
-from coalescer.wire.values import Unquoted
+from coalescer.schema.values import Unquoted
 
 from .dialect_kit import plan, planner_for
 

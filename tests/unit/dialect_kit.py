@@ -37,14 +37,14 @@ def delete(planner, name, headers=()):
     return plan(planner, "DELETE", _PATHS[dialect] + name, [*shared, *headers])
 
 
-def envelope_of(planner, count):
+def batch_of(planner, count):
     return planner.dialect.encode([delete(planner, f"n{n}") for n in range(count)])
 
 
-def good_reply(dialect, envelope):
+def good_reply(dialect, batch):
     """Part n is answered with a body that holds `answer-n.`"""
-    bodies = [{"whose": f"answer-{n}."} for n in range(len(envelope.ids))]
-    pairs = list(zip(envelope.ids, bodies, strict=True))
+    bodies = [{"whose": f"answer-{n}."} for n in range(len(batch.ids))]
+    pairs = list(zip(batch.ids, bodies, strict=True))
     if dialect == "graph":
         entries = [{"id": part_id, "status": 200, "body": body} for part_id, body in pairs]
     elif dialect == "arm":
@@ -86,8 +86,8 @@ class ArrayKit(NamedTuple):
         content = json.dumps(body).encode() if body else b""
         return plan(self.planner, method, target, [*JSON, *headers], content)
 
-    def reply(self, envelope, count=None):
-        ids = envelope.ids or range(len(envelope.parts))
+    def reply(self, batch, count=None):
+        ids = batch.ids or range(len(batch.parts))
         elements = [
             self.answer(ids, n, f"answer-{'abcdefgh'[n]}.") for n in range(count or len(ids))
         ]

@@ -5,12 +5,12 @@ from pathlib import Path
 import pytest
 
 from coalescer.config import file
-from coalescer.config.advice import advise
 from coalescer.config.build import build
+from coalescer.config.lint.advice import advise
+from coalescer.config.routes import RouteTable
 from coalescer.dialects.parts import Reason
 from coalescer.messages import Request
 from coalescer.proxy.planner import Planner
-from coalescer.proxy.routing import Router
 
 ROOT = Path(__file__).parents[2]
 LOOKUP = {
@@ -141,7 +141,9 @@ def test_an_upstream_that_ends_in_what_callers_send(dialect, path, tail):
 def test_a_rule_that_cannot_match_is_shown_a_mend_that_does(settings, rule, mend, sent):
     def is_excluded(each):
         method, path = sent.split()
-        target, path = Router(config(**settings, exclude=[each]).targets.values()).route("", path)
+        target, path = RouteTable(config(**settings, exclude=[each]).targets.values()).route(
+            "", path
+        )
         verdict = Planner(target).place(Request(method, path))
         return getattr(verdict, "reason", None) is Reason.EXCLUDED
 

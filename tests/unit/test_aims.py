@@ -14,8 +14,8 @@ from coalescer.batching.shapes import shape_of
 from coalescer.batching.window import Hold, Kind
 from coalescer.messages import Request
 from coalescer.proxy.accounting import REASONS
+from coalescer.schema.values import Rate
 from coalescer.telemetry.metrics import Metrics
-from coalescer.wire.values import Rate
 from tests.unit.dialect_kit import plan, planner_for
 from tests.unit.simulation import (
     ADAPTIVE,

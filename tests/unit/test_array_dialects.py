@@ -12,12 +12,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from coalescer.dialects import token_usage
+from coalescer.dialects.common.refusals import Trouble
+from coalescer.dialects.embeddings import token_usage
 from coalescer.dialects.parts import ASK_DIRECTLY, HeaderClass, Part, Reason
-from coalescer.dialects.refusals import Trouble
 from coalescer.errors import MalformedError, Outcome
 from coalescer.messages import Request, Response
-from coalescer.proxy.comparison import differences
+from coalescer.proxy.verify.comparison import differences
 from tests.unit.dialect_kit import ARRAY_KITS, JSON, plan, planner_for
 
 DOCUMENTS = "/_db/shop/_api/document/items"
@@ -62,31 +62,31 @@ def test_no_text_adds_an_element(kit, text):
 def test_the_size_charged_to_a_window_covers_the_envelope(kit, count):
     parts = [kit.part("x" * (n + 1)) for n in range(count)]
     dialect = kit.planner.dialect
-    charged = dialect.envelope_overhead + sum(len(p.content) + dialect.part_overhead for p in parts)
+    charged = dialect.batch_overhead + sum(len(p.content) + dialect.part_overhead for p in parts)
     assert len(dialect.encode(parts).request.body) <= charged
 
 
 @each_kit
 def test_a_damaged_reply_never_gives_a_caller_another_s_answer(kit):
     dialect, rng = kit.planner.dialect, random.Random(0)
-    envelope = dialect.encode([kit.part(f"n{n}") for n in range(4)])
-    good = kit.reply(envelope)
-    assert len(dialect.decode(envelope, good).results) == 4
+    batch = dialect.encode([kit.part(f"n{n}") for n in range(4)])
+    good = kit.reply(batch)
+    assert len(dialect.decode(batch, good).results) == 4
     body = good.body
     for at in range(len(body)):
         noise = bytes([rng.choice(b'\x00\r\n-"{}[]:, x\xff0123')])
         for damaged in (body[:at], body[:at] + body[at + 1 :], body[:at] + noise + body[at + 1 :]):
             reply = Response(good.status, [], damaged)
             try:
-                results = dialect.decode(envelope, reply).results
+                results = dialect.decode(batch, reply).results
             except MalformedError:
-                assert dialect.refusal(envelope, reply).outcome is Outcome.UNKNOWN
+                assert dialect.refusal(batch, reply).outcome is Outcome.UNKNOWN
                 continue
             for position, answer in results.items():
                 if isinstance(answer, Response):
                     found = set(re.findall(rb"answer-([a-d])\.", answer.body))
                     assert found <= {b"abcd"[position : position + 1]}, damaged
-                elif not envelope.parts[position].request.is_read:
+                elif not batch.parts[position].is_read:
                     assert answer is Outcome.UNKNOWN
 
 
@@ -108,19 +108,19 @@ _VALUES = st.recursive(
 @given(value=_VALUES, status=st.sampled_from([200, 202, 400, 429]))
 def test_any_json_gives_results_or_a_clean_error(kit, value, status):
     dialect = kit.planner.dialect
-    envelope = dialect.encode([kit.part("n0"), kit.part("n1")])
+    batch = dialect.encode([kit.part("n0"), kit.part("n1")])
     reply = Response(status, [], json.dumps(value).encode())
     with contextlib.suppress(MalformedError):
-        assert dialect.decode(envelope, reply).results.keys() <= {0, 1}
-    assert dialect.refusal(envelope, reply)
+        assert dialect.decode(batch, reply).results.keys() <= {0, 1}
+    assert dialect.refusal(batch, reply)
 
 
 @each_kit
 def test_an_answer_has_none_of_the_whole_reply_s_headers(kit):
-    envelope = kit.planner.dialect.encode([kit.part("n0"), kit.part("n1")])
-    reply = kit.reply(envelope)
+    batch = kit.planner.dialect.encode([kit.part("n0"), kit.part("n1")])
+    reply = kit.reply(batch)
     reply.headers = [("Set-Cookie", "s=1"), ("ETag", '"all"'), ("X-Ratelimit-Remaining", "9")]
-    for answer in kit.planner.dialect.decode(envelope, reply).results.values():
+    for answer in kit.planner.dialect.decode(batch, reply).results.values():
         assert answer.header("set-cookie") is None
         assert answer.header("etag") != '"all"'
         assert answer.header("x-ratelimit-remaining") == "9"
@@ -137,7 +137,7 @@ def test_an_answer_has_none_of_the_whole_reply_s_headers(kit):
 )
 def test_the_four_forms_of_input(value, kind, count):
     part = embed(json.dumps({"input": value}).encode())
-    assert (part.lane.variant, part.items, part.request.is_read) == (kind, count, True)
+    assert (part.lane.variant, part.items, part.is_read) == (kind, count, True)
     assert (
         len(json.loads(EMBEDDINGS.dialect.encode([part, part]).request.body)["input"]) == 2 * count
     )
@@ -168,14 +168,14 @@ def test_a_lane_has_one_model_and_one_set_of_options():
 def test_a_caller_who_fills_a_call_goes_direct_as_a_read():
     request = Request("POST", "/v1/embeddings", JSON, b'{"input":["a","b","c","d"]}')
     assert EMBEDDINGS.plan(request).setting == "max_items"
-    assert request.is_read
+    assert EMBEDDINGS.unbatched(request).is_read
     assert embed(b'{"input":"%b"}' % (b"a" * 300_000)).reason is Reason.TOO_LARGE
 
 
 def test_chat_is_neither_batched_nor_a_read():
     request = Request("POST", "/v1/chat/completions", JSON, b"{}")
     assert EMBEDDINGS.place(request).reason is Reason.PATH
-    assert not request.is_read
+    assert not EMBEDDINGS.unbatched(request).is_read
 
 
 @pytest.mark.parametrize(
@@ -183,9 +183,9 @@ def test_chat_is_neither_batched_nor_a_read():
 )
 def test_a_429_is_passed_on_unless_it_quotes_an_input(message, is_passed_on):
     kit = ARRAY_KITS["embeddings"]
-    envelope = kit.planner.dialect.encode([kit.part("the limit"), kit.part("my diary")])
+    batch = kit.planner.dialect.encode([kit.part("the limit"), kit.part("my diary")])
     reply = Response(429, [("Retry-After", "1")], json.dumps({"error": message}).encode())
-    assert kit.planner.dialect.refusal(envelope, reply).is_general is is_passed_on
+    assert kit.planner.dialect.refusal(batch, reply).is_general is is_passed_on
 
 
 @pytest.mark.parametrize("text", ["\n  my diary", "Мой дневник", "\U0001f4d4", '"I" said <me>'])
@@ -193,10 +193,10 @@ def test_a_429_is_passed_on_unless_it_quotes_an_input(message, is_passed_on):
 @pytest.mark.parametrize("written", [str, json.dumps, html.escape])
 def test_a_quoted_input_is_known_however_it_is_escaped(text, escapes, written):
     sent = [json.dumps({"input": each}, ensure_ascii=escapes).encode() for each in (text, "other")]
-    envelope = EMBEDDINGS.dialect.encode([*map(embed, sent)])
+    batch = EMBEDDINGS.dialect.encode([*map(embed, sent)])
     said = written(f"Too fast: {json.dumps([text], ensure_ascii=not escapes)}").encode()
     reply = Response(429, [("Retry-After", "1")], said)
-    assert not EMBEDDINGS.dialect.refusal(envelope, reply).is_general
+    assert not EMBEDDINGS.dialect.refusal(batch, reply).is_general
 
 
 def test_answers_compare_by_their_vectors_and_not_by_their_usage():
@@ -266,7 +266,7 @@ def test_shares_of_usage_add_up_and_nobody_s_is_nothing(total, sizes):
 )
 def test_odd_json_rpc_bodies_go_direct(body, reason, is_read):
     request = Request("POST", "/", JSON, body)
-    assert (RPC.plan(request).reason, request.is_read) == (reason, is_read)
+    assert (RPC.plan(request).reason, RPC.unbatched(request).is_read) == (reason, is_read)
 
 
 @pytest.mark.parametrize(
@@ -281,8 +281,8 @@ def test_odd_json_rpc_bodies_go_direct(body, reason, is_read):
     ],
 )
 def test_only_listed_methods_are_reads(method, is_read):
-    assert plan(RPC, "POST", "/", JSON, rpc(method)).request.is_read is is_read
-    assert not plan(planner_for("json-rpc"), "POST", "/", JSON, rpc(method)).request.is_read
+    assert plan(RPC, "POST", "/", JSON, rpc(method)).is_read is is_read
+    assert not plan(planner_for("json-rpc"), "POST", "/", JSON, rpc(method)).is_read
 
 
 @pytest.mark.parametrize(
@@ -306,11 +306,11 @@ def test_only_listed_methods_are_reads(method, is_read):
 )
 def test_a_failed_json_rpc_batch_did_not_run_only_if_the_server_says_so(status, body, outcome):
     kit = ARRAY_KITS["json-rpc"]
-    envelope = kit.planner.dialect.encode([kit.part("a"), kit.part("b")])
+    batch = kit.planner.dialect.encode([kit.part("a"), kit.part("b")])
     reply = Response(status, [], json.dumps(body).encode())
     with pytest.raises(MalformedError):
-        kit.planner.dialect.decode(envelope, reply)
-    assert kit.planner.dialect.refusal(envelope, reply).outcome == outcome
+        kit.planner.dialect.decode(batch, reply)
+    assert kit.planner.dialect.refusal(batch, reply).outcome == outcome
 
 
 @pytest.mark.parametrize(
@@ -359,7 +359,7 @@ def test_what_has_no_array_form_in_arangodb_goes_direct(method, target, headers,
 def test_an_arangodb_read_is_never_sent_as_a_replacement():
     parts = [plan(ARANGO, "GET", f"{DOCUMENTS}/{key}") for key in ("a%3Ab+c", "a:b%2Bc", "d")]
     request = ARANGO.dialect.encode(parts).request
-    assert (request.method, request.target) == ("PUT", f"{DOCUMENTS}?onlyget=true")
+    assert (request.method, request.uri) == ("PUT", f"{DOCUMENTS}?onlyget=true")
     assert json.loads(request.body) == [{"_key": "a:b+c"}, {"_key": "d"}]
 
 
@@ -373,34 +373,34 @@ def test_an_arangodb_read_is_never_sent_as_a_replacement():
 def test_a_failed_insert_is_sent_again_only_if_it_was_not_stored(number, result):
     kit = ARRAY_KITS["arangodb-inserts"]
     body = json.dumps([{"error": True, "errorNum": number}, {"_key": "b", "_rev": "1"}]).encode()
-    envelope = kit.planner.dialect.encode([kit.part("a"), kit.part("b")])
-    results = kit.planner.dialect.decode(envelope, Response(202, [], body)).results
+    batch = kit.planner.dialect.encode([kit.part("a"), kit.part("b")])
+    results = kit.planner.dialect.decode(batch, Response(202, [], body)).results
     assert (results[0], results[1].status) == (result, 202)
 
 
 def test_a_post_of_another_form_to_embeddings_may_be_a_write():
     request = Request("POST", "/collections/a/embeddings", JSON, b'{"vector":[0.5]}')
     assert EMBEDDINGS.plan(request).reason is Reason.BODY
-    assert not request.is_read
+    assert not EMBEDDINGS.unbatched(request).is_read
 
 
 def test_an_input_that_gets_no_vector_is_not_held_against_the_endpoint():
     kit = ARRAY_KITS["embeddings"]
     dialect = kit.planner.dialect
-    envelope = dialect.encode([kit.part("a"), kit.part("b")])
-    assert dialect.decode(envelope, kit.reply(envelope, 1)).one_part_may_be_why
+    batch = dialect.encode([kit.part("a"), kit.part("b")])
+    assert dialect.decode(batch, kit.reply(batch, 1)).one_part_may_be_why
     not_json = Response(200, [], b'{"data":[{"embedding":[NaN]}]}')
-    assert dialect.refusal(envelope, not_json).trouble is Trouble.PART
+    assert dialect.refusal(batch, not_json).trouble is Trouble.PART
 
 
 def rpc_results(methods, errors, status=200, headers=()):
-    envelope = RPC.dialect.encode([plan(RPC, "POST", "/", JSON, rpc(m)) for m in methods])
+    batch = RPC.dialect.encode([plan(RPC, "POST", "/", JSON, rpc(m)) for m in methods])
     entries = [
         {"id": int(own_id), **({"error": error} if error else {"result": 1})}
-        for own_id, error in zip(envelope.ids, errors, strict=True)
+        for own_id, error in zip(batch.ids, errors, strict=True)
     ]
     reply = Response(status, [*headers], json.dumps(entries).encode())
-    return [*RPC.dialect.decode(envelope, reply).results.values()]
+    return [*RPC.dialect.decode(batch, reply).results.values()]
 
 
 @pytest.mark.parametrize(("codes", "status"), [((-32005, -32005), 429), ((-32000, -32005), 200)])
@@ -440,10 +440,10 @@ def test_a_write_whose_error_is_the_batch_s_is_sent_again_only_if_it_did_not_run
 
 @pytest.mark.parametrize("vector", ["[null,null]", "[0.5,null]", "[]", "[0.0, -0.0]", '["NaN"]'])
 def test_only_the_caller_with_a_blank_vector_is_asked_directly(vector):
-    envelope = EMBEDDINGS.dialect.encode([embed(b'{"input":"a"}'), embed(b'{"input":"b"}')])
+    batch = EMBEDDINGS.dialect.encode([embed(b'{"input":"a"}'), embed(b'{"input":"b"}')])
     body = f'{{"data":[{{"index":0,"embedding":{vector}}},{{"index":1,"embedding":[0.0,0.1]}}]}}'
     blank, good = EMBEDDINGS.dialect.decode(
-        envelope, Response(200, [], body.encode())
+        batch, Response(200, [], body.encode())
     ).results.values()
     assert (blank, good.status) == (ASK_DIRECTLY, 200)
 
@@ -457,9 +457,9 @@ def test_only_the_caller_with_a_blank_vector_is_asked_directly(vector):
     ],
 )
 def test_an_error_about_one_input_sets_no_size_limit(status, said, trouble):
-    envelope = EMBEDDINGS.dialect.encode([embed(b'{"input":"a"}')] * 3)
+    batch = EMBEDDINGS.dialect.encode([embed(b'{"input":"a"}')] * 3)
     reply = Response(status, [], json.dumps({"error": said}).encode())
-    assert EMBEDDINGS.dialect.refusal(envelope, reply).trouble is trouble
+    assert EMBEDDINGS.dialect.refusal(batch, reply).trouble is trouble
 
 
 @pytest.mark.parametrize("status", [429, 503])

@@ -23,7 +23,7 @@ def rows(*arrays, api=model):
 def test_arrays_are_joined_and_sliced_with_their_numbers_untouched():
     bodies = (b'{"top": 1.0, "instances": [1.10, 1e2]}', b'{"instances":[ 2.50 ],"top":1.0}')
     parts = [model.post(PATH, body) for body in bodies]
-    assert [(part.items, part.request.is_read) for part in parts] == [(2, True), (1, True)]
+    assert [(part.items, part.is_read) for part in parts] == [(2, True), (1, True)]
     assert model.call(parts).body == b'{"top": 1.0, "instances": [1.10, 1e2, 2.50 ]}'
     reply = b'{"v": 1.0, "predictions": [0.10, true, 1e400], "is": "[0.10, true, 1e400]"}\n'
     assert model.results(parts, reply) == [

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
+from coalescer.dialects.common.refusals import Refusal, Trouble
 from coalescer.dialects.parts import ASK_DIRECTLY, Direct, Part, Reason
-from coalescer.dialects.refusals import Trouble
 from coalescer.errors import Outcome
 from coalescer.messages import Request, Response
 from tests.emulators.bulk_workload import CREATE, LOOKUP
@@ -43,13 +43,13 @@ def parts_for(api, *ids):
 def test_each_id_is_sent_once_in_its_place(changes, target, body):
     api = Api(LOOKUP, **changes)
     call = api.call(parts_for(api, 7, 8, "%37"))
-    assert (call.target, call.body) == (target, body)
+    assert (call.uri, call.body) == (target, body)
 
 
 def test_paths_are_below_the_upstreams_and_an_id_may_be_a_parameter():
     api = Api(LOOKUP, "https://api.example/v2", call="GET /user?id={id}&full=1")
     call = api.call([api.get("/v2/user?id=a%20b&full=1"), api.get("/v2/user?full=1&id=c")])
-    assert (call.target, call.body) == ("/v2/users/batchGet", b'{"ids":["a b","c"]}')
+    assert (call.uri, call.body) == ("/v2/users/batchGet", b'{"ids":["a b","c"]}')
     for target in ("/user?id=a&full=1", "/v2/user?id=a", "/v2/user?id=a&id=b&full=1"):
         assert api.get(target).reason is Reason.PATH
 
@@ -83,7 +83,7 @@ def test_what_can_change_an_answer_is_on_the_bulk_call_and_in_the_lane():
     variants = [("", []), ("?market=de", []), ("?market=fr", []), ("", language)]
     parts = [users.get(f"/users/7{query}", headers) for query, headers in variants]
     assert len({part.lane for part in parts}) == len(parts)
-    assert users.call(parts[1:2]).target == "/users/batchGet?market=de"
+    assert users.call(parts[1:2]).uri == "/users/batchGet?market=de"
     assert users.call(parts[3:]).fields["accept-language"] == "pl"
 
 
@@ -99,7 +99,7 @@ def test_a_url_is_capped():
     api = Api(BY_QUERY)
     parts = parts_for(api, *(f"{n:036}" for n in range(100)))
     fitting = parts[: parts[0].most_bytes // (len(parts[0].content) + api.dialect.part_overhead)]
-    assert 1950 < len(api.call(fitting).target) <= 2000
+    assert 1950 < len(api.call(fitting).uri) <= 2000
     assert api.get("/users/" + "x" * 2000).reason is Reason.TOO_LARGE
 
 
@@ -175,12 +175,12 @@ def test_equal_writes_with_no_id_both_run_and_get_the_configured_status():
 
 def test_read_decides_what_may_be_repeated_or_merged():
     counted = Api(LOOKUP, read=False).get("/users/7")
-    assert (counted.request.is_read, counted.merge_key) == (False, None)
+    assert (counted.is_read, counted.merge_key) == (False, None)
     planner = Api(CREATE, read=True).planner
     for headers, is_read in ([("Range", "x")], True), ([("X-HTTP-Method-Override", "PUT")], False):
         request = Request("POST", "/users", headers, b"{}")
         assert isinstance(planner.place(request), Direct)
-        assert request.is_read is is_read
+        assert planner.unbatched(request).is_read is is_read
 
 
 @pytest.mark.parametrize(
@@ -199,25 +199,25 @@ def test_read_decides_what_may_be_repeated_or_merged():
 )
 def test_what_a_failed_call_means(changes, status, outcome, trouble):
     api = Api({**CREATE, "atomic": False}, **changes)
-    envelope = api.dialect.encode([api.post("/users", {"name": name}) for name in "ab"])
-    assert api.dialect.refusal(envelope, Response(status, [])) == (outcome, trouble, False)
+    batch = api.dialect.encode([api.post("/users", {"name": name}) for name in "ab"])
+    assert api.dialect.refusal(batch, Response(status, [])) == Refusal(outcome, trouble)
 
 
 @pytest.mark.parametrize("status", [429, 503])
 def test_a_general_refusal_is_not_passed_on_if_it_quotes_an_item(status):
-    envelope = users.dialect.encode(parts_for(users, "alice", "bob"))
+    batch = users.dialect.encode(parts_for(users, "alice", "bob"))
     for body, is_general in ((b"Too many users.", True), (b'Stopped at "bob".', False)):
         reply = Response(status, [("Retry-After", "1")], body)
-        assert users.dialect.refusal(envelope, reply).is_general is is_general
+        assert users.dialect.refusal(batch, reply).is_general is is_general
 
 
 @pytest.mark.parametrize("name", ["bob", "Борис", "bob's"])
 @pytest.mark.parametrize("written", [str, json.dumps, quote, html.escape])
 def test_an_item_is_known_however_the_error_escapes_it(name, written):
     api = Api(BY_QUERY)
-    envelope = api.dialect.encode(parts_for(api, "alice", quote(name)))
+    batch = api.dialect.encode(parts_for(api, "alice", quote(name)))
     said = f"Stopped at {written(name)}".encode()
-    assert not api.dialect.refusal(envelope, Response(429, [("Retry-After", "1")], said)).is_general
+    assert not api.dialect.refusal(batch, Response(429, [("Retry-After", "1")], said)).is_general
 
 
 @pytest.mark.parametrize(
@@ -225,9 +225,9 @@ def test_an_item_is_known_however_the_error_escapes_it(name, written):
 )
 def test_a_write_that_stopped_at_a_named_item_may_have_saved_the_others(status, headers):
     api = Api({**CREATE, "atomic": False})
-    envelope = api.dialect.encode([api.post("/users", {"name": name}) for name in ("ann", "bob")])
+    batch = api.dialect.encode([api.post("/users", {"name": name}) for name in ("ann", "bob")])
     for said, outcome in ((b"Over the limit.", Outcome.NOT_RUN), (b"At bob.", Outcome.UNKNOWN)):
-        assert api.dialect.refusal(envelope, Response(status, headers, said)).outcome is outcome
+        assert api.dialect.refusal(batch, Response(status, headers, said)).outcome is outcome
 
 
 @pytest.mark.parametrize("failure", [{"status": 409}, {"code": "404 Not Found"}, {"ok": False}])
@@ -258,8 +258,7 @@ def test_where_both_a_variable_and_the_body_could_hold_the_id_they_must_agree():
 @pytest.mark.parametrize("headers", [[], [("Coalescer-Bypass", "1")], [("Range", "bytes=1-")]])
 def test_a_get_that_is_a_write_stays_one_when_it_goes_direct(headers):
     request = Request("GET", "/users/7", headers)
-    Api(LOOKUP, read=False).planner.plan(request)
-    assert not request.is_read
+    assert not Api(LOOKUP, read=False).planner.unbatched(request).is_read
 
 
 def test_only_a_credential_in_the_query_gets_a_rate_limit_of_its_own():
@@ -291,7 +290,7 @@ def test_no_id_adds_an_item_a_parameter_or_a_segment(into, org, names, market):
     if not parts:
         return
     call = api.call([*parts.values()])
-    url = urlsplit(call.target)
+    url = urlsplit(call.uri)
     assert not url.fragment
     assert unquote(url.path).split("/") == ["", unquote(org), "get"]
     assert unquote(org) not in (".", "..")
@@ -308,8 +307,9 @@ def test_no_id_adds_an_item_a_parameter_or_a_segment(into, org, names, market):
 
 def test_an_unlisted_parameter_may_make_a_post_a_write():
     request = Request("POST", "/users?save=1", JSON, b"{}")
-    assert Api(CREATE, read=True).planner.plan(request).reason is Reason.QUERY
-    assert not request.is_read
+    planner = Api(CREATE, read=True).planner
+    assert planner.plan(request).reason is Reason.QUERY
+    assert not planner.unbatched(request).is_read
 
 
 @pytest.mark.parametrize(("into", "own"), [("", [{"a": 1}]), ("/users", {"users": [{"a": 1}]})])

@@ -9,7 +9,7 @@ from click.testing import CliRunner
 from coalescer.cli import main
 from coalescer.config import file, settings
 from coalescer.dialects import DIALECTS
-from coalescer.wire import sections, values
+from coalescer.schema import sections, values
 
 ROOT = Path(__file__).parents[2]
 GRAPH = "targets:\n  g:\n    dialect: graph\n    upstream: https://graph.example\n"
@@ -221,7 +221,7 @@ def test_a_mistake_is_shown_its_mend(content, expected, check):
 def test_a_variable_may_have_a_default(written, meant, monkeypatch):
     monkeypatch.setenv("SET", "/set")
     monkeypatch.setenv("EMPTY", "")
-    assert sections.read_value(values.Kind("text", str), written, "key") == meant
+    assert sections.read_value(values.ValueType("text", str), written, "key") == meant
 
 
 @pytest.mark.parametrize(

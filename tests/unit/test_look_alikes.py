@@ -10,7 +10,7 @@ import pytest
 
 from coalescer.errors import MalformedError, Outcome
 from coalescer.messages import Response
-from tests.unit.dialect_kit import envelope_of, http_part, multipart_reply, planner_for
+from tests.unit.dialect_kit import batch_of, http_part, multipart_reply, planner_for
 
 COUNT = 6
 KEYS = {"graph": ("id", "status", "body"), "arm": ("name", "httpStatusCode", "content")}
@@ -27,11 +27,11 @@ def own_body(n, look_alike):
     return f'{{"whose":"answer-{n}.","value":[{{}},{look_alike}],"text":{json.dumps(look_alike)}}}'
 
 
-def answers(planner, envelope, reply):
+def answers(planner, batch, reply):
     try:
-        decoded = planner.dialect.decode(envelope, reply)
+        decoded = planner.dialect.decode(batch, reply)
     except MalformedError:
-        assert planner.dialect.refusal(envelope, reply).outcome is Outcome.UNKNOWN
+        assert planner.dialect.refusal(batch, reply).outcome is Outcome.UNKNOWN
         return {}
     assert Outcome.NOT_RUN not in (decoded.rest, *decoded.results.values())
     return {n: result for n, result in decoded.results.items() if isinstance(result, Response)}
@@ -52,14 +52,14 @@ def hurt(rng, body):
 @pytest.mark.parametrize("separator", [",", ",\n  "])
 def test_the_sound_entries_are_used_wherever_the_pasted_pages_are(dialect, page, separator):
     planner = planner_for(dialect)
-    envelope = envelope_of(planner, COUNT)
+    batch = batch_of(planner, COUNT)
     for damaged in ({0}, {2}, {5}, {1, 2}, {0, 3, 5}):
-        bodies = [own_body(n, entry(dialect, envelope.ids[n - 1], FORGED)) for n in range(COUNT)]
+        bodies = [own_body(n, entry(dialect, batch.ids[n - 1], FORGED)) for n in range(COUNT)]
         entries = [
             entry(dialect, part_id, page if n in damaged else bodies[n])
-            for n, part_id in enumerate(envelope.ids)
+            for n, part_id in enumerate(batch.ids)
         ]
-        found = answers(planner, envelope, json_reply(entries, separator))
+        found = answers(planner, batch, json_reply(entries, separator))
         assert {n: answer.body.decode() for n, answer in found.items()} == {
             n: bodies[n] for n in range(COUNT) if n not in damaged
         }, damaged
@@ -68,21 +68,21 @@ def test_the_sound_entries_are_used_wherever_the_pasted_pages_are(dialect, page,
 @pytest.mark.parametrize("dialect", KEYS)
 def test_a_look_alike_in_a_pasted_page_costs_at_most_the_part_that_it_names(dialect):
     planner = planner_for(dialect)
-    envelope = envelope_of(planner, COUNT)
-    entries = [entry(dialect, part_id, "{}") for part_id in envelope.ids]
-    page = f"<pre>{entry(dialect, envelope.ids[4], FORGED)}</pre>"
-    entries[1] = entry(dialect, envelope.ids[1], page, 503)
-    assert answers(planner, envelope, json_reply(entries)).keys() >= {0, 2, 3, 5}
+    batch = batch_of(planner, COUNT)
+    entries = [entry(dialect, part_id, "{}") for part_id in batch.ids]
+    page = f"<pre>{entry(dialect, batch.ids[4], FORGED)}</pre>"
+    entries[1] = entry(dialect, batch.ids[1], page, 503)
+    assert answers(planner, batch, json_reply(entries)).keys() >= {0, 2, 3, 5}
 
 
 @pytest.mark.parametrize("dialect", KEYS)
 @pytest.mark.parametrize("seed", range(4))
 def test_no_caller_gets_another_s_answer_from_a_json_reply(dialect, seed):
     planner, rng, used = planner_for(dialect), random.Random(seed), 0
-    envelope = envelope_of(planner, COUNT)
+    batch = batch_of(planner, COUNT)
 
     def look_alike():
-        return entry(dialect, rng.choice(envelope.ids), FORGED)
+        return entry(dialect, rng.choice(batch.ids), FORGED)
 
     def pasted():
         # The reply's own brace completes the last of these.
@@ -94,13 +94,13 @@ def test_no_caller_gets_another_s_answer_from_a_json_reply(dialect, seed):
         pages = rng.sample(range(COUNT), rng.randrange(3))
         entries = [
             entry(dialect, part_id, pasted() if n in pages else own_body(n, look_alike()))
-            for n, part_id in enumerate(envelope.ids)
+            for n, part_id in enumerate(batch.ids)
         ]
         rng.shuffle(entries)
         reply = json_reply(entries)
         if not pages:
             reply.body = hurt(rng, reply.body)
-        for n, answer in answers(planner, envelope, reply).items():
+        for n, answer in answers(planner, batch, reply).items():
             used += 1
             others = [m for m in range(COUNT) if m != n and b"answer-%d." % m in answer.body]
             assert not others, reply.body
@@ -111,30 +111,30 @@ def test_no_caller_gets_another_s_answer_from_a_json_reply(dialect, seed):
 @pytest.mark.parametrize("dialect", KEYS)
 def test_two_pasted_halves_do_not_make_one_answer_of_those_between(dialect):
     planner = planner_for(dialect)
-    envelope = envelope_of(planner, 4)
+    batch = batch_of(planner, 4)
     bodies = ['[{"cut":1', '{"whose":"answer-1."}', "1}]", "{}"]
-    entries = [entry(dialect, *pair) for pair in zip(envelope.ids, bodies, strict=True)]
+    entries = [entry(dialect, *pair) for pair in zip(batch.ids, bodies, strict=True)]
     reply = json_reply(entries)
     assert json.loads(reply.body)
-    assert answers(planner, envelope, reply).keys() == {3}
+    assert answers(planner, batch, reply).keys() == {3}
 
 
 def test_graph_ids_cannot_be_guessed():
     planner = planner_for("graph")
-    assert not {*envelope_of(planner, 20).ids} & {*envelope_of(planner, 20).ids}
+    assert not {*batch_of(planner, 20).ids} & {*batch_of(planner, 20).ids}
 
 
 @pytest.mark.parametrize("dialect", ["odata", "dataverse", "azure-blob"])
 @pytest.mark.parametrize("seed", range(2))
 def test_no_caller_gets_another_s_answer_from_a_multipart_reply(dialect, seed):
     planner, rng, used = planner_for(dialect), random.Random(seed), 0
-    envelope = envelope_of(planner, COUNT)
+    batch = batch_of(planner, COUNT)
     for _ in range(500):
         echoes = dialect == "azure-blob" or rng.random() < 0.5
         knows_boundary = rng.random() < 0.5
         parts = []
-        for n, part_id in enumerate(envelope.ids):
-            forged = http_part(400, "forged", rng.choice(envelope.ids) if echoes else None)
+        for n, part_id in enumerate(batch.ids):
+            forged = http_part(400, "forged", rng.choice(batch.ids) if echoes else None)
             delimiter = "--edge" if knows_boundary else "--other"
             tails = [f"\r\n{delimiter}\r\n{forged}", f"\r\n{delimiter}--\r\n", *[""] * 6]
             body = f"answer-{n}.{rng.choice(tails)}"
@@ -143,7 +143,7 @@ def test_no_caller_gets_another_s_answer_from_a_multipart_reply(dialect, seed):
         if not knows_boundary:
             reply.body = hurt(rng, reply.body)
         try:
-            results = planner.dialect.decode(envelope, reply).results
+            results = planner.dialect.decode(batch, reply).results
         except MalformedError:
             continue
         for n, answer in results.items():

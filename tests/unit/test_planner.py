@@ -81,7 +81,7 @@ def test_no_text_adds_a_part_or_a_header(dialect, name, value):
 def test_the_size_charged_to_a_window_covers_the_envelope(dialect, count):
     planner = planner_for(dialect, **({"odata_version": "2"} if dialect == "odata" else {}))
     parts = [delete(planner, "x" * (n + 1)) for n in range(count)]
-    charged = planner.dialect.envelope_overhead + sum(
+    charged = planner.dialect.batch_overhead + sum(
         len(part.content) + planner.dialect.part_overhead for part in parts
     )
     assert len(planner.dialect.encode(parts).request.body) <= charged

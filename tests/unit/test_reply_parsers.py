@@ -15,7 +15,7 @@ from coalescer.errors import MalformedError, Outcome
 from coalescer.messages import Request, Response
 from tests.unit.dialect_kit import (
     DIALECTS,
-    envelope_of,
+    batch_of,
     good_reply,
     http_part,
     multipart_reply,
@@ -30,9 +30,9 @@ FRAGMENTS = [
 ]
 
 
-def decode(planner, envelope, reply):
+def decode(planner, batch, reply):
     with contextlib.suppress(MalformedError):
-        return planner.dialect.decode(envelope, reply)
+        return planner.dialect.decode(batch, reply)
     return Decoded()
 
 
@@ -45,20 +45,20 @@ def test_any_bytes_give_outcomes_or_a_clean_error(dialect, pieces, status):
     planner = planner_for(dialect)
     reply = multipart_reply([], status)
     reply.body = b"".join(pieces)
-    assert decode(planner, envelope_of(planner, 3), reply).results.keys() <= {0, 1, 2}
+    assert decode(planner, batch_of(planner, 3), reply).results.keys() <= {0, 1, 2}
 
 
 @pytest.mark.parametrize("dialect", DIALECTS)
 def test_a_cut_or_a_damaged_byte_never_gives_a_caller_another_s_answer(dialect):
     planner = planner_for(dialect)
-    envelope = envelope_of(planner, 4)
-    reply = good_reply(dialect, envelope)
-    assert len(decode(planner, envelope, reply).results) == 4
+    batch = batch_of(planner, 4)
+    reply = good_reply(dialect, batch)
+    assert len(decode(planner, batch, reply).results) == 4
     body, rng = reply.body, random.Random(0)
     for at in range(len(body)):
         noise = bytes([rng.choice(b'\x00\r\n-"{}:, x\xff')])
         for damaged in (body[:at], body[:at] + body[at + 1 :], body[:at] + noise + body[at + 1 :]):
-            decoded = decode(planner, envelope, Response(200, reply.headers, damaged))
+            decoded = decode(planner, batch, Response(200, reply.headers, damaged))
             assert Outcome.NOT_RUN not in (decoded.rest, *decoded.results.values())
             for position, answer in decoded.results.items():
                 if isinstance(answer, Response):
@@ -71,12 +71,12 @@ def test_deeply_nested_json_is_a_clean_error(dialect):
     planner = planner_for(dialect)
     body = b'{"responses":[{"id":"1","status":200,"body":' + b"[" * 10**6 + b"]" * 10**6 + b"}]}"
     with pytest.raises(MalformedError):
-        planner.dialect.decode(envelope_of(planner, 2), Response(200, [], body))
+        planner.dialect.decode(batch_of(planner, 2), Response(200, [], body))
 
 
 def steps_to_decode(planner, reply):
     """Lines of Python run: a measure of work that does not depend on the machine's speed."""
-    envelope, steps, previous = envelope_of(planner, 3), 0, sys.gettrace()
+    batch, steps, previous = batch_of(planner, 3), 0, sys.gettrace()
 
     def count(*_):
         nonlocal steps
@@ -85,7 +85,7 @@ def steps_to_decode(planner, reply):
 
     sys.settrace(count)
     try:
-        decode(planner, envelope, reply)
+        decode(planner, batch, reply)
     finally:
         sys.settrace(previous)
     return steps
@@ -110,15 +110,15 @@ def test_work_is_linear_in_the_size_of_a_hostile_reply(dialect, shape):
     assert steps_to_decode(planner, large) <= 11 * steps_to_decode(planner, small)
     # Work inside a regular expression is not counted above. Were it quadratic, this would not end.
     huge = Response(200, headers, before + unit * (1_000_000 // len(unit)) + after)
-    assert decode(planner, envelope_of(planner, 3), huge).rest is Outcome.UNKNOWN
+    assert decode(planner, batch_of(planner, 3), huge).rest is Outcome.UNKNOWN
 
 
 def test_header_values_of_a_json_reply_cannot_add_a_header():
     planner = planner_for("graph")
     headers = {"A": "x\r\nSet-Cookie: y", "B\r\nC": "x", "Coalescer-Status": "lie", "Fine": 3}
-    envelope = envelope_of(planner, 2)
-    body = json.dumps({"responses": [{"id": envelope.ids[0], "status": 204, "headers": headers}]})
-    decoded = decode(planner, envelope, Response(200, [], body.encode()))
+    batch = batch_of(planner, 2)
+    body = json.dumps({"responses": [{"id": batch.ids[0], "status": 204, "headers": headers}]})
+    decoded = decode(planner, batch, Response(200, [], body.encode()))
     assert decoded.results[0].headers == [("Fine", "3")]
 
 
@@ -135,7 +135,7 @@ def test_a_short_reply_counts_as_a_stop_only_when_it_cannot_be_a_lost_part(
 ):
     planner = planner_for("odata", **settings)
     reply = multipart_reply([http_part(204), http_part(400, "{}")], status)
-    results = decode(planner, envelope_of(planner, 3), reply).results.values()
+    results = decode(planner, batch_of(planner, 3), reply).results.values()
     assert [getattr(result, "status", result) for result in results] == expected
 
 
@@ -164,7 +164,7 @@ def test_a_rollback_is_claimed_only_when_the_reply_proves_it(members, expected):
 @pytest.mark.parametrize("status", [400, 401, 403, 404, 413, 429])
 def test_a_damaged_batch_reply_is_no_refusal_whatever_its_status(dialect, status):
     planner = planner_for(dialect)
-    envelope = envelope_of(planner, 3)
-    reply = good_reply(dialect, envelope)
+    batch = batch_of(planner, 3)
+    reply = good_reply(dialect, batch)
     damaged = Response(status, reply.headers, reply.body.replace(b"--edge", b"--else")[:-5])
-    assert planner.dialect.refusal(envelope, damaged).outcome is Outcome.UNKNOWN
+    assert planner.dialect.refusal(batch, damaged).outcome is Outcome.UNKNOWN

@@ -7,7 +7,7 @@ from collections import Counter
 import pytest
 
 from coalescer.batching.window import FlushReason, Kind
-from coalescer.wire.values import Rate
+from coalescer.schema.values import Rate
 from tests.unit.simulation import ADAPTIVE, FIXED, Simulation, caller, members, scheduler_for
 from tests.unit.simulation import poisson as random_arrivals
 

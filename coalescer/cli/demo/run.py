@@ -14,7 +14,7 @@ from aiohttp import web
 from coalescer.cli.demo import load
 from coalescer.cli.demo.service import SimulatedService
 from coalescer.config.addresses import Address
-from coalescer.transport.ports import bind, bound_address
+from coalescer.transport.downstream.ports import bind, bound_address
 
 _LATENCY = 0.050
 _CONCURRENCY = 8

@@ -2,9 +2,6 @@
 
 `settings` reads the endpoints, with `routes` and `templates` for their two small languages.
 `dialect` gives each request to its endpoint, which is one of `lookups` or of `joins`.
-`failures` says what it means when a bulk call fails.
+`ordering` checks results that no `key` matches, and `failures` says
+what it means when a bulk call fails.
 """
-
-from coalescer.dialects.bulk.dialect import Bulk
-
-__all__ = ["Bulk"]

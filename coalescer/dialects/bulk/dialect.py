@@ -3,16 +3,18 @@
 from collections.abc import Hashable, Sequence
 from typing import ClassVar, NamedTuple
 
-from coalescer.dialects import arrays, rules
+from msgspec.structs import replace
+
 from coalescer.dialects.bulk import failures, routes
 from coalescer.dialects.bulk.joins import Joins
 from coalescer.dialects.bulk.lookups import Lookups
 from coalescer.dialects.bulk.packing import Packing, WrongReply
 from coalescer.dialects.bulk.settings import Options
-from coalescer.dialects.parts import Decoded, Direct, Envelope, HeaderClass, Lane, Part, Reason
-from coalescer.dialects.refusals import Refusal
+from coalescer.dialects.common import arrays, rules
+from coalescer.dialects.common.refusals import Refusal
+from coalescer.dialects.parts import BatchRequest, Decoded, Direct, HeaderClass, Lane, Part, Reason
 from coalescer.errors import MalformedError
-from coalescer.messages import METHOD_OVERRIDES, Request, Response
+from coalescer.messages import Request, Response
 
 _NO_ENDPOINT = Direct(Reason.PATH, "no endpoint's `call` matches it", "endpoints")
 _UNLISTED = Direct(Reason.QUERY, "it has a parameter that `query` does not list", "endpoints")
@@ -36,11 +38,11 @@ class Bulk(arrays.ArrayDialect):
     works_on_one_batch = True
     throttles_calls = True
     counts_items = True
-    envelope_overhead = 256  # for the members around the array
+    batch_overhead = 256  # for the members around the array
     # A joined call has its callers' own type, which may name the form of the rows.
     header_classes: ClassVar = {
         **arrays.ArrayDialect.header_classes,
-        "content-type": HeaderClass.ENVELOPE,
+        "content-type": HeaderClass.BATCH,
     }
 
     def __init__(self, origin: str, base_path: str, options: Options) -> None:
@@ -62,23 +64,23 @@ class Bulk(arrays.ArrayDialect):
     def credential_of(self, request: Request) -> Hashable:
         return super().credential_of(request) or arrays.key_in_query(request, may_hold_ids=True)
 
+    def is_read(self, request: Request) -> bool:
+        match = self._match(request)
+        if match is None:
+            return request.is_safe
+        # `read` does not vouch for a POST with a further parameter, such as `?action=delete`.
+        is_as_described = match.is_listed and not self._is_bulk_call(request, match)
+        return match.packing.endpoint.read and (is_as_described or request.is_safe)
+
     def locate(self, request: Request) -> str | Direct:
         match = self._match(request)
         if match is None:
             return _NO_ENDPOINT
-        endpoint = match.packing.endpoint
-        for pattern in self._bulk_paths[match.packing]:
-            if pattern.fullmatch(request.path):
-                request.is_read &= endpoint.read
-                return rules.NESTED_BATCH
-        # `read` does not vouch for a POST with a further parameter, such as `?action=delete`.
-        is_as_described = match.is_listed or request.method == "GET"
-        request.is_read = (
-            endpoint.read and is_as_described and METHOD_OVERRIDES.isdisjoint(request.fields)
-        )
-        return endpoint.bulk.text if match.is_listed else _UNLISTED
+        if self._is_bulk_call(request, match):
+            return rules.NESTED_BATCH
+        return match.packing.endpoint.bulk.text if match.is_listed else _UNLISTED
 
-    def place(self, part: Part) -> Direct | None:
+    def place(self, part: Part) -> Part | Direct:
         request = part.request
         match = self._match(request)
         assert match
@@ -91,29 +93,30 @@ class Bulk(arrays.ArrayDialect):
         accept = request.fields.get("accept", "*/*").lower()
         if "*/*" not in accept and "json" not in accept:
             return _NOT_FOR_JSON
-        target = self._bulk_target(request, match, values)
-        part.lane = Lane(target, part.lane.headers, endpoint.call.text)
-        part.headers, part.most_items = [], endpoint.max_items
-        if not endpoint.read:
-            part.merge_key = None
-        return (
-            rules.check_synchronous(request)
-            or rules.check_json_type(request)
-            or match.packing.place(part, values)
+        if refused := rules.check_synchronous(request) or rules.check_json_type(request):
+            return refused
+        placed = replace(
+            part,
+            lane=Lane(
+                self._bulk_uri(request, match, values), part.lane.headers, endpoint.call.text
+            ),
+            headers=[],
+            most_items=endpoint.max_items,
         )
+        return match.packing.place(placed, values)
 
-    def render(self, part: Part) -> bytes | Direct:
+    def render(self, part: Part) -> Part | Direct:
         return self._packings[part.lane.variant].render(part)
 
-    def encode(self, parts: Sequence[Part]) -> Envelope:
+    def encode(self, parts: Sequence[Part]) -> BatchRequest:
         return self._packings[parts[0].lane.variant].encode(parts)
 
-    def decode(self, envelope: Envelope, reply: Response) -> Decoded:
+    def decode(self, batch: BatchRequest, reply: Response) -> Decoded:
         if not 200 <= reply.status < 300:
             raise MalformedError("the bulk call failed")
-        packing = self._packings[envelope.parts[0].lane.variant]
+        packing = self._packings[batch.parts[0].lane.variant]
         try:
-            decoded = packing.decode(envelope, reply)
+            decoded = packing.decode(batch, reply)
         except WrongReply as wrong:
             # A server may drop a bad row, or answer it with a NaN, and still say 200.
             decoded = Decoded(complaint=str(wrong), one_part_may_be_why=packing.endpoint.read)
@@ -121,9 +124,9 @@ class Bulk(arrays.ArrayDialect):
             decoded.complaint = f"for the endpoint '{packing.endpoint.call}', {decoded.complaint}"
         return decoded
 
-    def refusal(self, envelope: Envelope, reply: Response) -> Refusal:
-        endpoint = self._packings[envelope.parts[0].lane.variant].endpoint
-        return failures.meaning(endpoint, envelope, reply)
+    def refusal(self, batch: BatchRequest, reply: Response) -> Refusal:
+        endpoint = self._packings[batch.parts[0].lane.variant].endpoint
+        return failures.meaning(endpoint, batch, reply)
 
     def why_refused(self, lane: Lane, reply: Response) -> str:
         return failures.likely_cause(self._packings[lane.variant].endpoint, reply)
@@ -134,6 +137,9 @@ class Bulk(arrays.ArrayDialect):
     def fallback_scope(self, lane: Lane) -> str:
         # With the query, so that a bad value in one caller's says nothing against the others.
         return f"{lane.variant} {lane.endpoint}"
+
+    def _is_bulk_call(self, request: Request, match: _Match) -> bool:
+        return any(pattern.fullmatch(request.path) for pattern in self._bulk_paths[match.packing])
 
     def _match(self, request: Request) -> _Match | None:
         """The endpoint that fits; or else one that would, but for a further parameter."""
@@ -153,7 +159,7 @@ class Bulk(arrays.ArrayDialect):
                     break
         return nearest
 
-    def _bulk_target(self, request: Request, match: _Match, values: dict[str, str]) -> str:
+    def _bulk_uri(self, request: Request, match: _Match, values: dict[str, str]) -> str:
         call, bulk = match.packing.endpoint.call, match.packing.endpoint.bulk
         same_path = bulk.segments == call.segments
         path = request.path if same_path else self.base_path + bulk.path(values)

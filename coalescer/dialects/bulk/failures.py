@@ -1,9 +1,9 @@
 """What it means when a bulk call fails, for an API of which only the config is known."""
 
-from coalescer.dialects import limit_errors, quoting, refusals
 from coalescer.dialects.bulk.settings import Endpoint
-from coalescer.dialects.parts import Envelope
-from coalescer.dialects.refusals import Refusal, Trouble
+from coalescer.dialects.common import limit_errors, quoting, refusals
+from coalescer.dialects.common.refusals import Refusal, Trouble
+from coalescer.dialects.parts import BatchRequest
 from coalescer.errors import Outcome
 from coalescer.messages import Response
 
@@ -16,12 +16,12 @@ _OVER_A_LIMIT = frozenset({413, 429})
 _FOR_ONE_ITEM = frozenset({400, 403, 404, 409, 410, 412, 422, 423, 424, 451, 500})
 
 
-def meaning(endpoint: Endpoint, envelope: Envelope, reply: Response) -> Refusal:
+def meaning(endpoint: Endpoint, batch: BatchRequest, reply: Response) -> Refusal:
     status, usual = reply.status, refusals.usual_meaning(reply)
-    if _refuses_size(endpoint, envelope, reply):
+    if _refuses_size(endpoint, batch, reply):
         return refusals.TOO_MANY
     names_an_item = (usual.is_general or status in _OVER_A_LIMIT) and quoting.repeats_a_word(
-        reply.body, envelope.parts
+        reply.body, batch.parts
     )
     ran_nothing = (
         status in _BEFORE_ANY_ITEM
@@ -38,15 +38,15 @@ def meaning(endpoint: Endpoint, envelope: Envelope, reply: Response) -> Refusal:
     return Refusal(outcome, Trouble.MAYBE if usual.trouble is Trouble.SIZE else usual.trouble)
 
 
-def _refuses_size(endpoint: Endpoint, envelope: Envelope, reply: Response) -> bool:
+def _refuses_size(endpoint: Endpoint, batch: BatchRequest, reply: Response) -> bool:
     """Whether the server counted the items, and refused the call before it began on them."""
-    items, text = sum(part.items for part in envelope.parts), limit_errors.text_of(reply.body)
+    items, text = sum(part.items for part in batch.parts), limit_errors.text_of(reply.body)
     names_limit = limit_errors.names_item_limit(reply, items)
     if names_limit and (endpoint.read or endpoint.atomic):
         return True
     # "At most 10 items" may be a limit on what is stored, which a write meets half way through.
     is_of_the_call = (names_limit or reply.status == 413) and limit_errors.refuses_size(text)
-    return is_of_the_call and not quoting.repeats_a_word(reply.body, envelope.parts)
+    return is_of_the_call and not quoting.repeats_a_word(reply.body, batch.parts)
 
 
 def likely_cause(endpoint: Endpoint, reply: Response) -> str:

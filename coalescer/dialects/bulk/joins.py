@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from coalescer.dialects import quoting, rules
+from msgspec.structs import replace
+
 from coalescer.dialects.bulk import ordering, packing
 from coalescer.dialects.bulk.packing import WrongReply
-from coalescer.dialects.parts import Decoded, Direct, Envelope, Part, Reason
+from coalescer.dialects.common import quoting, rules
+from coalescer.dialects.parts import BatchRequest, Decoded, Direct, Part, Reason
 from coalescer.errors import MalformedError
 from coalescer.messages import Request, Response
 from coalescer.wire import json_pointer, json_shape
@@ -28,10 +30,10 @@ class _Notes(NamedTuple):
 
 
 class Joins(packing.Packing):
-    def place(self, part: Part, values: dict[str, str]) -> Direct | None:
-        return None if part.request.has_body else _NO_ARRAY
+    def place(self, part: Part, values: dict[str, str]) -> Part | Direct:
+        return part if part.request.has_body else _NO_ARRAY
 
-    def render(self, part: Part) -> bytes | Direct:
+    def render(self, part: Part) -> Part | Direct:
         if refused := rules.check_json_body(part.request):
             return refused
         for pointer in self.endpoint.join:
@@ -39,7 +41,7 @@ class Joins(packing.Packing):
                 return self._render(part, pointer, array)
         return _NO_ARRAY
 
-    def _render(self, part: Part, pointer: Pointer, array: bytes) -> bytes | Direct:
+    def _render(self, part: Part, pointer: Pointer, array: bytes) -> Part | Direct:
         body, items = part.request.body, json_pointer.elements(array)
         if not items:
             return _NO_ARRAY
@@ -51,30 +53,27 @@ class Joins(packing.Packing):
             rest = None if _is_bare(frame) else json_shape.content_of(b"[]".join(frame))
         except MalformedError:
             return _REPEATS
-        packing.refine_lane(part, (pointer.text, rest, self.shapes_of(items)))
-        part.items, part.notes = len(items), _Notes(frame[0], array[1:-1], frame[1], items)
-        return body
+        lane = packing.with_key(part.lane, (pointer.text, rest, self.shapes_of(items)))
+        notes = _Notes(frame[0], array[1:-1], frame[1], items)
+        return replace(part, lane=lane, content=body, items=len(items), notes=notes)
 
-    def encode(self, parts: Sequence[Part]) -> Envelope:
+    def encode(self, parts: Sequence[Part]) -> BatchRequest:
         lane, first = parts[0].lane, parts[0].notes
         items = b",".join([part.notes.inside for part in parts])
         body = b"%b[%b]%b" % (first.before, items, first.after)
         request = Request(self.endpoint.bulk.method, lane.endpoint, lane.headers, body)
-        request.is_read = self.endpoint.read
-        return Envelope(request, parts, ())
+        return BatchRequest(request, parts, ())
 
-    def decode(self, envelope: Envelope, reply: Response) -> Decoded:
+    def decode(self, batch: BatchRequest, reply: Response) -> Decoded:
         is_mixed = reply.status in packing.PARTLY_FAILED
         if is_mixed and self.endpoint.read and not self.endpoint.status:
             raise WrongReply(f"the status {reply.status} may be due to any one caller's items")
-        array, results = self.results_in(reply, sum(part.items for part in envelope.parts))
-        before, after = self._shared_frame(envelope, reply, array, len(results))
+        array, results = self.results_in(reply, sum(part.items for part in batch.parts))
+        before, after = self._shared_frame(batch, reply, array, len(results))
         headers, status = packing.lasting_headers(reply), self.endpoint.status or reply.status
         decoded, start, failed, answered = Decoded(), 0, "", False
-        matched = (
-            results if self.endpoint.key else self.in_order(_items(envelope), results, decoded)
-        )
-        for position, part in enumerate(envelope.parts):
+        matched = results if self.endpoint.key else self.in_order(_items(batch), results, decoded)
+        for position, part in enumerate(batch.parts):
             own = [each for each in matched[start : start + part.items] if each is not None]
             start += part.items
             if (
@@ -91,21 +90,21 @@ class Joins(packing.Packing):
         return decoded
 
     def _shared_frame(
-        self, envelope: Envelope, reply: Response, array: bytes, count: int
+        self, batch: BatchRequest, reply: Response, array: bytes, count: int
     ) -> tuple[bytes, bytes]:
         """The reply around its results. Every caller gets it, so it must be about none of them."""
         pointer = self.endpoint.results
         frame = pointer.around(reply.body, array)
         if frame is None:
             raise WrongReply(f'beside `results: "{pointer}"` are copies of its array')
-        if not _is_bare(frame) and (found := self._private_in(b"[]".join(frame), envelope, count)):
+        if not _is_bare(frame) and (found := self._private_in(b"[]".join(frame), batch, count)):
             raise WrongReply(
                 f'beside `results: "{pointer}"` is {found}, which may be about any caller\'s '
                 "items; if it is not, list it under `shared`"
             )
         return frame
 
-    def _private_in(self, rest: bytes, envelope: Envelope, count: int) -> str:
+    def _private_in(self, rest: bytes, batch: BatchRequest, count: int) -> str:
         for pointer in self.endpoint.shared:
             if (value := pointer.find(rest)) and (around := pointer.around(rest, value)):
                 rest = b"null".join(around)
@@ -118,11 +117,11 @@ class Joins(packing.Packing):
             # Names of classes or columns are texts. A number may be a row's place.
             if not all(isinstance(each, str) for each in found):
                 return "another array"
-        return "a text that a caller sent" if quoting.repeats_a_text(rest, envelope.parts) else ""
+        return "a text that a caller sent" if quoting.repeats_a_text(rest, batch.parts) else ""
 
 
-def _items(envelope: Envelope) -> list[ordering.Item]:
-    return [ordering.Item(item) for part in envelope.parts for item in part.notes.items]
+def _items(batch: BatchRequest) -> list[ordering.Item]:
+    return [ordering.Item(item) for part in batch.parts for item in part.notes.items]
 
 
 def _is_bare(frame: tuple[bytes, bytes]) -> bool:

@@ -2,12 +2,15 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from coalescer.dialects import arrays, rules
+from msgspec.structs import replace
+
 from coalescer.dialects.bulk import ordering, packing, routes
 from coalescer.dialects.bulk.settings import Endpoint, Parameter
 from coalescer.dialects.bulk.templates import INTEGER
-from coalescer.dialects.parts import ASK_DIRECTLY, Decoded, Direct, Envelope, Part, Reason
+from coalescer.dialects.common import arrays, rules
+from coalescer.dialects.parts import ASK_DIRECTLY, BatchRequest, Decoded, Direct, Part, Reason
 from coalescer.errors import MalformedError
 from coalescer.messages import Request, Response, without
 from coalescer.wire import json_shape
@@ -28,14 +31,14 @@ _NO_BODY = Direct(Reason.BODY, "it has no body, and the `item` needs one", "endp
 _NO_ID = Direct(Reason.BODY, "its item has no id where `key` points", "endpoints")
 
 
-@dataclass(slots=True)
-class _Notes:
+class _Notes(NamedTuple):
     values: dict[str, str]
-    id: Hashable = None  # a call holds one item for each id; None if the item has none
+    ids: list[str]  # the item's texts that tell it from others
+    id: Hashable  # a call holds one item for each id; None if the item has none
 
 
 @dataclass(slots=True)
-class _Call(Envelope):
+class _LookupRequest(BatchRequest):
     # For each part, the place of its item in the call, or None if it was left out.
     places: Sequence[int | None] = ()
     count: int = 0
@@ -57,7 +60,7 @@ class Lookups(packing.Packing):
         self._compounds = [text for text in self._item.texts if text.separators]
         self._is_also_bulk_url = endpoint.bulk.shares_a_path_with(endpoint.call)
 
-    def place(self, part: Part, values: dict[str, str]) -> Direct | None:
+    def place(self, part: Part, values: dict[str, str]) -> Part | Direct:
         if part.request.has_body != bool(self._body_uses):
             return _NO_BODY if self._body_uses else _UNUSED_BODY
         for name in self._integers:
@@ -68,13 +71,14 @@ class Lookups(packing.Packing):
         for text in self._compounds:
             if text.is_ambiguous(values):
                 return _AMBIGUOUS
-        part.notes = _Notes(values)
-        return None
+        ids = [text.fill(values) for text in self._id_texts]
+        return replace(
+            part, notes=_Notes(values, ids, ids[0] if len(ids) == 1 else tuple(ids) or None)
+        )
 
-    def render(self, part: Part) -> bytes | Direct:
+    def render(self, part: Part) -> Part | Direct:
         notes: _Notes = part.notes
-        ids = [text.fill(notes.values) for text in self._id_texts]
-        notes.id = ids[0] if len(ids) == 1 else tuple(ids) or None
+        ids, lane = notes.ids, part.lane
         if isinstance(self._into, Parameter):
             return _as_parameter(part, self._into, ids[0])
         body = part.request.body
@@ -85,28 +89,27 @@ class Lookups(packing.Packing):
                 return rules.NESTED_BATCH
             if self._key and _repeats_a_name(body):
                 return _REPEATS
-            packing.refine_lane(part, self.shapes_of([body]))
+            lane = packing.with_key(lane, self.shapes_of([body]))
         item = self._item.fill(notes.values, [body] * self._body_uses)
         if (key := self._key) and (self._body_uses or len(ids) != 1):
-            notes.id = _id_of(key, item, body, ids)
+            notes = notes._replace(id=_id_of(key, item, body, ids))
             if notes.id is None:
                 return _NO_ID
-        return item
+        return replace(part, lane=lane, content=item, notes=notes)
 
-    def encode(self, parts: Sequence[Part]) -> Envelope:
+    def encode(self, parts: Sequence[Part]) -> BatchRequest:
         items, places = self._each_id_once(parts)
         lane, into = parts[0].lane, self._into
-        target, headers, body = lane.endpoint, without([*lane.headers], ("content-type",)), b""
+        uri, headers, body = lane.endpoint, without([*lane.headers], ("content-type",)), b""
         if isinstance(into, Parameter):
             query = b",".join(items).decode() if into.is_list else b"&".join(items).decode()
-            target += ("&" if "?" in target else "?") + f"{into.name}=" * into.is_list + query
+            uri += ("&" if "?" in uri else "?") + f"{into.name}=" * into.is_list + query
         else:
             before, after = into.wrapping()
             body = b"%b[%b]%b" % (before, b",".join(items), after)
             headers.append(("Content-Type", "application/json"))
-        request = Request(self.endpoint.bulk.method, target, headers, body)
-        request.is_read = self.endpoint.read
-        return _Call(request, parts, (), places=places, count=len(items))
+        request = Request(self.endpoint.bulk.method, uri, headers, body)
+        return _LookupRequest(request, parts, (), places=places, count=len(items))
 
     def _each_id_once(self, parts: Sequence[Part]) -> tuple[list[bytes], list[int | None]]:
         """Equal reads share an item. Any other part whose id is taken has to go by itself."""
@@ -125,20 +128,18 @@ class Lookups(packing.Packing):
             places.append(place)
         return items, places
 
-    def decode(self, envelope: Envelope, reply: Response) -> Decoded:
-        assert isinstance(envelope, _Call)
+    def decode(self, batch: BatchRequest, reply: Response) -> Decoded:
+        assert isinstance(batch, _LookupRequest)
         endpoint = self.endpoint
-        _, results = self.results_in(reply, None if self._key else envelope.count)
+        _, results = self.results_in(reply, None if self._key else batch.count)
         decoded, by_id = Decoded(), self._by_id(results)
-        by_place = (
-            results if endpoint.key else self.in_order(self._items(envelope), results, decoded)
-        )
+        by_place = results if endpoint.key else self.in_order(self._items(batch), results, decoded)
         headers = packing.lasting_headers(reply)
         is_plain = endpoint.call.method == "GET" or reply.status > 202
         status = endpoint.status or (200 if is_plain else reply.status)
         is_mixed = reply.status in packing.PARTLY_FAILED and endpoint.ok is None
         complaint, answered = "", False
-        for position, (part, place) in enumerate(zip(envelope.parts, envelope.places, strict=True)):
+        for position, (part, place) in enumerate(zip(batch.parts, batch.places, strict=True)):
             if place is None:
                 decoded.results[position] = ASK_DIRECTLY
                 continue
@@ -153,16 +154,15 @@ class Lookups(packing.Packing):
                 complaint = body or complaint
         if not (answered or decoded.complaint):
             # Misses are ordinary. A reply with nothing else may show that a pointer is wrong.
-            decoded.complaint = complaint or self._why_unmatched(envelope, results)
+            decoded.complaint = complaint or self._why_unmatched(batch, results)
         return decoded
 
-    def _items(self, call: _Call) -> list[ordering.Item]:
+    def _items(self, call: _LookupRequest) -> list[ordering.Item]:
         items = {}
         for part, place in zip(call.parts, call.places, strict=True):
             if place is not None:
-                values, texts = part.notes.values, self._id_texts
-                ids = {values[name] for text in texts for name in text.variables}
-                ids.update(text.fill(values) for text in texts)
+                names = (name for text in self._id_texts for name in text.variables)
+                ids = {*part.notes.ids, *(part.notes.values[name] for name in names)}
                 is_json = not isinstance(self._into, Parameter)
                 text = part.content if is_json else arrays.write_json(part.notes.id)
                 items[place] = ordering.Item(text, ids)
@@ -195,13 +195,13 @@ class Lookups(packing.Packing):
             return ""
         return self._reply.fill(part.notes.values, spans)
 
-    def _why_unmatched(self, envelope: Envelope, results: list[bytes]) -> str:
+    def _why_unmatched(self, batch: BatchRequest, results: list[bytes]) -> str:
         key = self._key
         telling = [r for r in results if r != b"null" and not packing.reports_an_error(r)]
         if key is None or not telling:
             return ""
         found = self._by_id(telling)
-        if any(part.notes.id in found for part in envelope.parts):
+        if any(part.notes.id in found for part in batch.parts):
             return ""
         what = "no id that was asked for" if found else "nothing"
         return f'`key: "{key}"` found {what} in any result'
@@ -224,11 +224,13 @@ def _repeats_a_name(body: bytes) -> bool:
     return False
 
 
-def _as_parameter(part: Part, parameter: Parameter, item: str) -> bytes | Direct:
+def _as_parameter(part: Part, parameter: Parameter, item: str) -> Part | Direct:
     # Some servers split even a repeated parameter at its commas.
     if "," in item:
         return _HOLDS_SEPARATOR
     name = f"{parameter.name}="
     content = ("" if parameter.is_list else name) + routes.escape(item)
-    part.most_bytes = MOST_URL_BYTES - len(part.lane.endpoint) - len(name)
-    return content.encode() if len(content) < part.most_bytes else _URL_TOO_LONG
+    most_bytes = MOST_URL_BYTES - len(part.lane.endpoint) - len(name)
+    if len(content) >= most_bytes:
+        return _URL_TOO_LONG
+    return replace(part, content=content.encode(), most_bytes=most_bytes)

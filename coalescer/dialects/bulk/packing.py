@@ -4,10 +4,10 @@ import abc
 import re
 from collections.abc import Hashable, Iterable, Sequence
 
-from coalescer.dialects import arrays
 from coalescer.dialects.bulk import ordering
 from coalescer.dialects.bulk.settings import Endpoint
-from coalescer.dialects.parts import ASK_DIRECTLY, Decoded, Direct, Envelope, Lane, Part
+from coalescer.dialects.common import arrays
+from coalescer.dialects.parts import ASK_DIRECTLY, BatchRequest, Decoded, Direct, Lane, Part
 from coalescer.messages import Headers, Response, without
 from coalescer.wire import json_pointer, json_shape, json_text
 from coalescer.wire.json_pointer import text_of
@@ -41,17 +41,17 @@ class Packing(abc.ABC):
         self.endpoint = endpoint
 
     @abc.abstractmethod
-    def place(self, part: Part, values: dict[str, str]) -> Direct | None:
+    def place(self, part: Part, values: dict[str, str]) -> Part | Direct:
         """Apply the rules that need no body. `values` are the call's variables, decoded."""
 
     @abc.abstractmethod
-    def render(self, part: Part) -> bytes | Direct: ...
+    def render(self, part: Part) -> Part | Direct: ...
 
     @abc.abstractmethod
-    def encode(self, parts: Sequence[Part]) -> Envelope: ...
+    def encode(self, parts: Sequence[Part]) -> BatchRequest: ...
 
     @abc.abstractmethod
-    def decode(self, envelope: Envelope, reply: Response) -> Decoded:
+    def decode(self, batch: BatchRequest, reply: Response) -> Decoded:
         """Read a reply with a 2xx status. Raises WrongReply if it is of no use to anyone."""
 
     def shapes_of(self, items: Iterable[bytes]) -> Hashable:
@@ -114,9 +114,8 @@ class Packing(abc.ABC):
             decoded.results[position] = ASK_DIRECTLY
 
 
-def refine_lane(part: Part, key: Hashable) -> None:
-    lane = part.lane
-    part.lane = Lane(lane.endpoint, lane.headers, lane.variant, key)
+def with_key(lane: Lane, key: Hashable) -> Lane:
+    return Lane(lane.endpoint, lane.headers, lane.variant, key)
 
 
 def answer(status: int, headers: Headers, body: bytes) -> Response:

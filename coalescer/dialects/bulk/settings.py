@@ -9,10 +9,10 @@ from typing import Annotated, Final, Literal, NamedTuple
 from coalescer.dialects.bulk.routes import METHODS, PARAMETER, Route
 from coalescer.dialects.bulk.templates import BODY, RESULT, Template, Text
 from coalescer.errors import ConfigError
-from coalescer.wire import sections, values
+from coalescer.schema import sections, values
+from coalescer.schema.sections import fail
+from coalescer.schema.values import Count, Switch, ValueType
 from coalescer.wire.json_pointer import Pointer
-from coalescer.wire.sections import fail
-from coalescer.wire.values import Count, Kind, Switch
 
 POSITION: Final = "position"  # as `key`: the server promises that results are in their items' order
 
@@ -51,33 +51,33 @@ def _read_checks(value: object, key: str) -> Checks:
     )
 
 
-_ROUTE = Kind(
+_ROUTE = ValueType(
     f"METHOD /PATH, such as 'GET /users/{{id}}', with one of {', '.join(METHODS)} "
     "and at most one {variable} in each segment or parameter",
     Route.parse,
     str,
     read=_read_route,
 )
-_POINTER = Kind('a JSON pointer such as /users, or "" for the whole', Pointer.parse, str)
-_KEY = Kind(
+_POINTER = ValueType('a JSON pointer such as /users, or "" for the whole', Pointer.parse, str)
+_KEY = ValueType(
     f"a JSON pointer such as /id, or `{POSITION}` if the server promises the order",
     lambda text: POSITION if text.lower() == POSITION else Pointer.parse(text),
     str,
 )
-_INTO = Kind(
+_INTO = ValueType(
     'a JSON pointer such as /ids, "" for a bare array, "?ids" for a repeated parameter '
     'or "?ids," for one with commas',
     _parse_into,
     str,
 )
-_TEMPLATE = Kind(
+_TEMPLATE = ValueType(
     'a JSON template such as "{id}", {id: "{id:int}"} or "{body}"',
     str,
     lambda template: template.written,
     read=Template.read,
 )
-_WANTED = Kind("a text, a number, true, false or null", str)
-_CHECKS = Kind(
+_WANTED = ValueType("a text, a number, true, false or null", str)
+_CHECKS = ValueType(
     "JSON pointers and their values, such as {/found: true}",
     str,
     lambda checks: {str(pointer): wanted for pointer, wanted in checks},
@@ -133,7 +133,7 @@ def _read_endpoints(value: object, key: str) -> tuple[Endpoint, ...]:
     return tuple(endpoints)
 
 
-_ENDPOINTS = Kind(
+_ENDPOINTS = ValueType(
     "a list of endpoints, each with `call`, `results`, and either `join` or `item` and `into`",
     str,
     lambda endpoints: [*map(sections.show, endpoints)],

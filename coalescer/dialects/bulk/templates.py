@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import msgspec
 
-from coalescer.wire import sections
+from coalescer.schema import sections
+from coalescer.schema.sections import fail
+from coalescer.schema.values import Unquoted, ValueType
 from coalescer.wire.json_pointer import Pointer
-from coalescer.wire.sections import fail
-from coalescer.wire.values import Kind, Unquoted
 
 BODY, RESULT = "body", "result"
 # Only as JSON writes it: a server might read `007` or `+7` as 7, or as no number at all.
@@ -23,7 +23,7 @@ _INTEGER_VARIABLE = re.compile(rf"\{{({_NAME}):int\}}")
 _DOCUMENT = re.compile(rf"\{{(?:{BODY}|{RESULT}(/[^{{}}]*)?)\}}")
 _LITERAL = re.compile(r"true|false|-?(?:0|[1-9][0-9]{0,99})(?:\.[0-9]+)?(?:[eE][+-]?[0-9]+)?")
 _FORMS = '"{name}", "{name:int}", "users/{name}", "{body}", "{result}" or "{result/member}"'
-_TEXT = Kind("text", str)
+_TEXT = ValueType("text", str)
 
 
 class Text(NamedTuple):

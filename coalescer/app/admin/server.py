@@ -1,0 +1,74 @@
+"""The admin port: metrics, health, readiness and the status page."""
+
+import asyncio
+import importlib.resources
+import socket
+from collections.abc import Callable
+
+import msgspec
+from aiohttp import web
+from prometheus_client import exposition
+
+from coalescer.app.admin import status
+from coalescer.telemetry.metrics import Metrics
+from coalescer.transport.downstream.ports import bound_address
+
+_IDLE_SECONDS = 120
+_PAGE_POLICY = (
+    "default-src 'none'; connect-src 'self'; script-src 'unsafe-inline'; "
+    "style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'"
+)
+
+
+class Admin:
+    def __init__(
+        self, metrics: Metrics, is_ready: Callable[[], bool], dialects: Callable[[], dict[str, str]]
+    ) -> None:
+        self.url = ""
+        self._metrics = metrics
+        self._is_ready = is_ready
+        self._dialects = dialects
+        self._http = web.Server(self._handle, access_log=None, keepalive_timeout=_IDLE_SECONDS)
+        self._accepting: asyncio.Server | None = None
+
+    async def accept(self, listening: socket.socket) -> None:
+        previous, self.url = self._accepting, f"http://{bound_address(listening)}"
+        loop = asyncio.get_running_loop()
+        self._accepting = await loop.create_server(self._http, sock=listening)
+        if previous:
+            previous.close()
+
+    def close(self) -> None:
+        if self._accepting:
+            self._accepting.close()
+        for connection in self._http.connections:
+            connection.force_close()
+
+    async def _handle(self, request: web.BaseRequest) -> web.Response:
+        if request.method not in ("GET", "HEAD"):
+            return web.Response(status=405, text="Use GET.\n", headers={"Allow": "GET, HEAD"})
+        match request.path:
+            case "/metrics":
+                encode, content_type = exposition.choose_encoder(request.headers.get("Accept", ""))
+                body = encode(self._metrics.registry)
+                return web.Response(body=body, headers={"Content-Type": content_type})
+            case "/healthz":
+                return web.Response(text="ok\n")
+            case "/readyz":
+                ready = self._is_ready()
+                return web.Response(status=200 if ready else 503, text="ok\n" if ready else "no\n")
+            case "/status.json":
+                snapshot = status.snapshot(self._metrics, self._dialects(), self._is_ready())
+                return web.Response(
+                    body=msgspec.json.encode(snapshot),
+                    headers={"Content-Type": "application/json", "Cache-Control": "no-store"},
+                )
+            case "/":
+                page = importlib.resources.files(__package__).joinpath("status.html").read_bytes()
+                return web.Response(
+                    body=page,
+                    content_type="text/html",
+                    charset="utf-8",
+                    headers={"Content-Security-Policy": _PAGE_POLICY},
+                )
+        return web.Response(status=404, text="Try /, /metrics, /healthz or /readyz.\n")

@@ -1,0 +1,1 @@
+"""`coalescer run`: the wrapped command, its environment and its signals."""

@@ -1,0 +1,1 @@
+"""ArangoDB, by either of its two batch protocols."""

@@ -1,0 +1,86 @@
+"""What it means when a JSON-RPC server answers a whole array with one error.
+
+That alone does not show that nothing ran: jsonrpsee runs every call, and then finds its reply too
+large. The proof is an error that names a limit on the request. Where the text names nothing, it is
+a probe: the same error for as many calls that do nothing, but not for one such call.
+"""
+
+from typing import NamedTuple
+
+import msgspec
+
+from coalescer.dialects.common import arrays, limit_errors, refusals, replies
+from coalescer.dialects.common.refusals import Refusal, Trouble
+from coalescer.dialects.json_rpc import replies as json_rpc_replies
+from coalescer.dialects.json_rpc.replies import Error
+from coalescer.errors import MalformedError, Outcome
+from coalescer.messages import Response
+from coalescer.wire import json_text
+
+_PARSE_ERROR, _INVALID_REQUEST = -32700, -32600
+_AFTER_WORK = (-32603, -32011)  # an internal error, and jsonrpsee's reply that is too large
+
+
+class _Body(msgspec.Struct):
+    error: Error | str
+    id: msgspec.Raw = replies.NO_JSON
+
+
+class _Failure(NamedTuple):
+    error: Error
+    has_id: bool
+    is_in_array: bool
+
+
+_BODY: msgspec.json.Decoder[_Body | tuple[_Body]] = msgspec.json.Decoder(_Body | tuple[_Body])
+
+
+def meaning(reply: Response, by_status: Refusal) -> Refusal:
+    """The meaning of a reply that `decode` does not take. Its status is often 200."""
+    failure = _read_failure(reply)
+    if failure is None:
+        if arrays.is_array(reply.body) or b'"result"' in reply.body:
+            # A damaged batch reply may carry the status of one call, after others have run.
+            return refusals.UNEXPLAINED
+        return _by_text(limit_errors.text_of(reply.body), is_about_whole_call=False) or by_status
+    error, text = failure.error, failure.error.text
+    is_spec_form = not (failure.has_id or failure.is_in_array)
+    if refused := _by_text(text, is_about_whole_call=not failure.has_id):
+        return refused
+    if not failure.is_in_array and (by_status.is_general or reply.status in (401, 429)):
+        return by_status
+    if limit_errors.follows_work(text):
+        return refusals.UNEXPLAINED
+    if is_spec_form and error.code in (_PARSE_ERROR, _INVALID_REQUEST):
+        return Refusal(Outcome.NOT_RUN, Trouble.PART)
+    if not failure.has_id and (error.code == 429 or limit_errors.refuses_rate(text)):
+        return refusals.PERHAPS_THE_BATCH
+    if is_spec_form and by_status.outcome is Outcome.NOT_RUN:
+        return by_status
+    # With an id or in an array, it may also be all that is left of a whole reply.
+    return refusals.UNEXPLAINED if error.code in _AFTER_WORK else refusals.PERHAPS_TOO_MANY
+
+
+def is_same_refusal(one: Response, other: Response) -> bool:
+    first, second = _read_failure(one), _read_failure(other)
+    return one.status == other.status and first is not None and first == second
+
+
+def _by_text(text: str, *, is_about_whole_call: bool) -> Refusal | None:
+    if limit_errors.refuses_size(text, is_about_whole_call=is_about_whole_call):
+        return refusals.TOO_MANY
+    return refusals.BATCH_REFUSED if limit_errors.refuses_batches(text) else None
+
+
+def _read_failure(reply: Response) -> _Failure | None:
+    is_array = arrays.is_array(reply.body)
+    try:
+        elements = arrays.read_elements(reply.body) if is_array else []
+        if shared := json_rpc_replies.refusal_under_each_id(elements):
+            return _Failure(shared, has_id=True, is_in_array=True)
+        read = json_text.decode(_BODY, reply.body)
+    except MalformedError:
+        return None
+    body = read[0] if isinstance(read, tuple) else read
+    error = Error(message=body.error) if isinstance(body.error, str) else body.error
+    return _Failure(error, bytes(body.id) != b"null", is_array)

@@ -1,0 +1,1 @@
+"""OData services, v2 and v4."""

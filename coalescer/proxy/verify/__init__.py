@@ -1,0 +1,1 @@
+"""`verify_reads`: comparing batched answers with direct ones."""

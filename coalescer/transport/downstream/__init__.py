@@ -1,0 +1,1 @@
+"""Callers' connections: accepting them, reading requests and writing answers."""

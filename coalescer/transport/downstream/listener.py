@@ -1,0 +1,109 @@
+"""A port that callers connect to. It knows nothing of what becomes of their requests."""
+
+import asyncio
+import ipaddress
+import socket
+import ssl
+from collections.abc import Callable, Coroutine
+
+from coalescer.config.settings import Limits
+from coalescer.telemetry.logs import log_internal_error
+from coalescer.telemetry.metrics import Metrics
+from coalescer.transport.downstream.connection import BRIEF_SECONDS, Connection
+from coalescer.transport.downstream.exchange import Exchange
+from coalescer.transport.downstream.ports import Acceptor, bound_address
+from coalescer.transport.memory import ReplyMemory
+
+
+class Listener:
+    """Call `configure` before the event loop's next turn."""
+
+    def __init__(self, listening: socket.socket, metrics: Metrics, memory: ReplyMemory) -> None:
+        self.address = bound_address(listening)
+        self.is_loopback = ipaddress.ip_address(self.address.host).is_loopback
+        self.is_closing = False  # each caller is asked to close after its answer
+        self.last_request = 0.0
+        self.memory = memory
+        self.connections: set[Connection] = set()
+        self._metrics = metrics
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._acceptor = Acceptor(listening, self._adopt)
+
+    @property
+    def scheme(self) -> str:
+        return "https" if self._tls else "http"
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.connections or self._tasks)
+
+    @property
+    def is_idle(self) -> bool:
+        return all(connection.is_idle for connection in self.connections)
+
+    def configure(
+        self, limits: Limits, tls: ssl.SSLContext | None, handle: Callable[[Exchange], None]
+    ) -> None:
+        self._limits = limits
+        self._tls = tls
+        self.handle = handle
+
+    def stop_accepting(self) -> None:
+        self.is_closing = True
+        self._acceptor.close()
+
+    def abandon(self) -> None:
+        """Tell callers that are still waiting what is known, and close every connection."""
+        for task in self._tasks:
+            task.cancel()
+        for connection in list(self.connections):
+            connection.abandon()
+
+    def closed(self, connection: Connection) -> None:
+        if connection in self.connections:
+            self.connections.remove(connection)
+            self._metrics.connections -= 1
+
+    def _adopt(self, accepted: socket.socket) -> None:
+        self._in_background(self._open(accepted))
+
+    def _in_background(self, work: Coroutine[None, None, None]) -> asyncio.Task[None]:
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
+
+    async def _open(self, accepted: socket.socket) -> None:
+        limits = self._limits
+        has_room = self._metrics.connections < limits.max_connections
+        patience = limits.client_timeout if has_room else BRIEF_SECONDS
+        connection = Connection(self, limits, self.scheme, has_room)
+        self._count(connection)
+        await self._attach(accepted, connection, self._tls, patience)
+
+    def _count(self, connection: Connection) -> None:
+        """Call before its handshake, so that unfinished ones are bounded too."""
+        self.connections.add(connection)
+        self._metrics.connections += 1
+
+    async def _attach(
+        self,
+        accepted: socket.socket,
+        connection: Connection,
+        tls: ssl.SSLContext | None,
+        patience: float,
+    ) -> BaseException | None:
+        """Returns what ended the handshake, if that failed."""
+        try:
+            await asyncio.get_running_loop().connect_accepted_socket(
+                lambda: connection,
+                accepted,
+                ssl=tls,
+                ssl_handshake_timeout=patience if tls else None,
+            )
+        except (Exception, asyncio.CancelledError) as error:
+            self.closed(connection)
+            if not isinstance(error, OSError | asyncio.CancelledError):
+                log_internal_error(error)
+            return error
+        return None

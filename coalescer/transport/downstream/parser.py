@@ -1,0 +1,206 @@
+"""From a caller's bytes to exchanges, by httptools' callbacks, within the limits."""
+
+from collections import deque
+from typing import TYPE_CHECKING
+
+import httptools
+
+from coalescer.config.settings import Limits
+from coalescer.errors import Problem
+from coalescer.messages import Layout, to_text
+from coalescer.schema.values import show_bytes
+from coalescer.transport.downstream.exchange import Exchange
+
+if TYPE_CHECKING:
+    from coalescer.transport.downstream.connection import Connection
+
+# Two of these would let the proxy and the upstream each believe a different one.
+_ONLY_ONCE = frozenset(
+    {
+        "content-length",
+        "content-location",
+        "content-range",
+        "content-type",
+        "etag",
+        "host",
+        "max-forwards",
+        "server",
+        "transfer-encoding",
+        "user-agent",
+    }
+)
+MALFORMED_CONNECT = "A CONNECT must name HOST:PORT, as in `CONNECT example.com:443 HTTP/1.1`."
+_NO_HEADERS = Layout(())
+_TLS_HANDSHAKE = b"\x16\x03"
+
+
+class Parser:
+    """Appends to `exchanges`. Bytes that are not HTTP end it, with one that has a `fault`."""
+
+    def __init__(self, connection: "Connection", limits: Limits) -> None:
+        self.exchanges: deque[Exchange] = deque()
+        self.is_in_head = False
+        self.has_stopped = False
+        self._connection = connection
+        self._limits = limits
+        self._http = httptools.HttpRequestParser(self)
+        self._uri = b""
+        self._lines: list[bytes] = []  # names and values in turn
+        self._receiving: Exchange | None = None  # the one whose body is coming
+        self._undigested = 0  # bytes fed since the parser last had something to show
+        self._awaits_restart = False
+        # The head before. A kept-alive caller repeats most of it, its long token above all.
+        self._raw_names: list[bytes] = []
+        self._raw_values: list[bytes] = []
+        self._layout = _NO_HEADERS
+        self._values: list[str] = []
+
+    def feed(self, data: bytes) -> None:
+        self._undigested += len(data)
+        try:
+            while data:
+                try:
+                    self._http.feed_data(data)
+                    break
+                except httptools.HttpParserUpgrade as upgrade:
+                    data = self._after_upgrade(data[upgrade.args[0] :])
+        except httptools.HttpParserCallbackError as error:
+            if not isinstance(error.__context__, Problem):
+                raise error.__context__ or error from None
+            self.fail(error.__context__)
+        except httptools.HttpParserError as error:
+            self.fail(Problem("bad_request", self._why_malformed(error, data)))
+        else:
+            # An endless header or trailer would otherwise pile up inside the parser.
+            limits = self._limits
+            if self._undigested > limits.max_request_line + limits.max_header_bytes:
+                self.fail(self._headers_too_large())
+
+    def fail(self, problem: Problem) -> None:
+        """Parse no more, and have the request that was coming answered with `problem`."""
+        exchange = self._receiving
+        if exchange is None:
+            exchange = Exchange(self._connection, "", "", "", _NO_HEADERS, [], True, False, False)
+            self.exchanges.append(exchange)
+        exchange.fail(problem)
+        self.stop()
+
+    def stop(self) -> None:
+        self.has_stopped, self.is_in_head = True, False
+
+    def close(self) -> None:
+        """Drop what is unserved, and the last head with its credential."""
+        self.stop()
+        self.exchanges.clear()
+        self._receiving = None
+        self._lines, self._raw_values, self._values = [], [], []
+
+    def on_message_begin(self) -> None:
+        self.is_in_head = True
+        self._uri, self._lines = b"", []
+
+    def on_url(self, piece: bytes) -> None:
+        self._uri += piece
+        if len(self._uri) > self._limits.max_request_line:
+            limit = show_bytes(self._limits.max_request_line)
+            raise Problem("target_too_long", f"The limit is {limit} (`max_request_line`).")
+
+    def on_header(self, name: bytes, value: bytes) -> None:
+        self._lines += (name, value)
+
+    def on_headers_complete(self) -> None:
+        self.is_in_head, self._undigested = False, 0
+        if self._awaits_restart:
+            self._awaits_restart = False
+            return
+        http, layout = self._http, self._read_lines()
+        positions, values = layout.positions, self._values
+        keep_alive = http.should_keep_alive()
+        # Only HTTP/1.1 stays open unasked, and that is quicker to tell than the version.
+        has_asked = "connection" in positions or "proxy-connection" in positions
+        is_modern = (keep_alive and not has_asked) or http.get_http_version() >= "1.1"
+        method = http.get_method().decode()
+        if "host" in positions:
+            host = values[positions["host"][0]]
+        elif is_modern and method != "CONNECT":
+            raise Problem("bad_request", "It has no Host header.")
+        else:
+            host = ""
+        has_body = "transfer-encoding" in positions
+        if has_body and layout.value("transfer-encoding", values).lower() != "chunked":
+            raise Problem("bad_request", "The only transfer coding understood is chunked.")
+        if "content-length" in positions:
+            has_body = bool(values[positions["content-length"][0]].strip("0"))
+        uri = self._uri.decode("utf-8", "surrogateescape")
+        self._receiving = exchange = Exchange(
+            self._connection, method, uri, host, layout, values, is_modern, keep_alive, has_body
+        )
+        self._awaits_restart = has_body and http.should_upgrade()
+        self.exchanges.append(exchange)
+
+    def on_body(self, piece: bytes) -> None:
+        self._undigested = 0
+        assert self._receiving is not None
+        self._receiving.receive(piece)
+
+    def on_message_complete(self) -> None:
+        if self._receiving is not None and not self._awaits_restart:
+            self._receiving.complete()
+            self._receiving, self._undigested = None, 0
+
+    def _read_lines(self) -> Layout:
+        names, raw = self._lines[::2], self._lines[1::2]
+        if names == self._raw_names:
+            self._values = [
+                text if new == old else new.decode("utf-8", "surrogateescape").rstrip(" \t")
+                for new, old, text in zip(raw, self._raw_values, self._values)  # noqa: B905
+            ]
+        else:
+            if len(names) > self._limits.max_headers:
+                raise self._headers_too_large()
+            self._raw_names, self._layout = names, Layout.of(tuple(map(to_text, names)))
+            self._values = [to_text(value).rstrip(" \t") for value in raw]
+            if not _ONLY_ONCE.isdisjoint(self._layout.repeated):
+                raise Problem("bad_request", "It repeats a header that may come only once.")
+        self._raw_values = raw
+        if self._layout.size + sum(map(len, raw)) > self._limits.max_header_bytes:
+            raise self._headers_too_large()
+        return self._layout
+
+    def _after_upgrade(self, rest: bytes) -> bytes:
+        """What to parse next. httptools stops at `Upgrade`, which the proxy passes over."""
+        exchange = self.exchanges[-1]
+        if exchange.method == "CONNECT":
+            exchange.keep_alive = False
+            exchange.receive(rest)  # for the tunnel, should there be one
+            self.stop()
+            return b""
+        self._http = httptools.HttpRequestParser(self)
+        if not self._awaits_restart:
+            return rest
+        # It has skipped the body too. A head with nothing but the framing gets that read.
+        length = exchange.header("content-length")
+        framing = f"Content-Length: {length}" if length else "Transfer-Encoding: chunked"
+        return f"POST / HTTP/1.1\r\n{framing}\r\n\r\n".encode() + rest
+
+    def _headers_too_large(self) -> Problem:
+        limits = self._limits
+        return Problem(
+            "headers_too_large",
+            f"The limits are {show_bytes(limits.max_header_bytes)} (`max_header_bytes`) "
+            f"and {limits.max_headers} lines (`max_headers`).",
+        )
+
+    def _why_malformed(self, error: Exception, data: bytes) -> str:
+        """In words of our own, as the bytes may hold a token."""
+        if self._receiving is not None:
+            return "Its chunked body is malformed."
+        if data.startswith(_TLS_HANDSHAKE):
+            return "This port speaks plain HTTP, but TLS came; see the `tls` setting."
+        if data.startswith(b"CONNECT ") and not self._lines:
+            return MALFORMED_CONNECT
+        if isinstance(
+            error, httptools.HttpParserInvalidMethodError | httptools.HttpParserInvalidURLError
+        ):
+            return "Its request line is malformed; spaces and control characters must be escaped."
+        return "Its request line, its headers or its framing are malformed."
