@@ -14,7 +14,7 @@ from aiohttp import web
 from coalescer.config.addresses import Address
 from coalescer.config.settings import Limits
 from coalescer.messages import Response
-from coalescer.proxy.accounting import REASONS
+from coalescer.proxy.reporting.metrics import REASONS
 from coalescer.telemetry.metrics import Metrics
 from coalescer.transport.downstream.exchange import Exchange
 from coalescer.transport.downstream.listener import Listener

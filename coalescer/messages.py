@@ -163,6 +163,11 @@ class Request:
         return self.uri[len(self.path) + 1 :]
 
     @property
+    def is_streamed(self) -> bool:
+        """It has a body that the proxy does not hold."""
+        return self.has_body and not self.body
+
+    @property
     def declared_length(self) -> int:
         return int(self.fields.get("content-length", "").lstrip("0") or 0)
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from coalescer.app.admin import status
 from coalescer.app.admin.server import Admin
+from coalescer.app.targets import RunningTarget, Targets
 from coalescer.config import certificates
 from coalescer.config.addresses import Address
 from coalescer.config.lint.advice import advise
@@ -19,9 +20,8 @@ from coalescer.config.settings import Config, Target
 from coalescer.errors import Problem
 from coalescer.forward.listener import ForwardListener
 from coalescer.forward.port import ForwardPort
-from coalescer.proxy.accounting import REASONS
+from coalescer.proxy.reporting.metrics import REASONS
 from coalescer.proxy.router import Router
-from coalescer.proxy.service import Service
 from coalescer.telemetry import logs
 from coalescer.telemetry.metrics import UNROUTED, Metrics
 from coalescer.transport.downstream.listener import Listener
@@ -54,11 +54,10 @@ class App:
         self.config: Config | None = None
         self.forward: ForwardPort | None = None
         self._ready = False
-        self._admin = Admin(self.metrics, lambda: self._ready, self._dialects)
+        self._admin = Admin(self.metrics, lambda: self._ready, self.status)
         self._listeners: dict[_PortKey, Listener] = {}
-        self._services: dict[str, Service] = {}
+        self._targets = Targets(self.metrics, self._memory)
         self._old_listeners: set[Listener] = set()
-        self._old_services: set[Service] = set()
         self._clean_ups: set[asyncio.Task[None]] = set()
 
     def addresses(self) -> dict[str, object]:
@@ -74,7 +73,7 @@ class App:
         return {"targets": urls, "admin": self._admin.url, "forward": forward}
 
     def status(self) -> dict[str, Any]:
-        return status.snapshot(self.metrics, self._dialects(), self._ready)
+        return status.snapshot(self.metrics, self._targets.services(), self._ready)
 
     async def apply(self, config: Config) -> None:
         """Switch to `config`. If that raises ConfigError, nothing has changed."""
@@ -90,19 +89,8 @@ class App:
         self._memory.limit = config.limits.max_reply_bytes
         self.config = config
 
-        # A copy: a listener that is being removed still serves by the old mapping.
-        previous, self._services = dict(self._services), {}
-        for name, target in config.targets.items():
-            if name in previous and previous[name].can_become(target):
-                self._services[name] = previous.pop(name)
-                self._services[name].retune(target, trust[name])
-            else:
-                self._services[name] = Service(
-                    target, trust[name], self.metrics.of(name), self._memory
-                )
-                if name in previous:
-                    self._services[name].succeed(previous[name])
-            self._services[name].logs_requests = config.log.requests
+        replaced = self._targets.apply(config, trust)
+        services, unrouted = self._targets.services(), self._targets.unrouted
         for key, new in sockets.items():
             kind = ForwardListener if key[1] == _FORWARD else Listener
             self._listeners[key] = kind(new, self.metrics, self._memory)
@@ -111,16 +99,15 @@ class App:
         for key, port in ports.items():
             listener = self._listeners[key]
             if self.forward and isinstance(listener, ForwardListener):
-                self.forward.open(listener, bound, self._services, self.metrics)
+                self.forward.open(listener, bound, services, unrouted, self.metrics)
             else:
-                router = Router(RouteTable(port.targets), self._services, self.metrics)
+                router = Router(RouteTable(port.targets), services, unrouted)
                 listener.configure(config.limits, port.tls, router.handle)
         self._old_listeners.update(removed)
         for listener in self._old_listeners:
             if self.forward and isinstance(listener, ForwardListener):
                 listener.close_tunnels(unless=self.forward.other_hosts.rules.permits)
-        self._old_services.update(previous.values())
-        self._in_background(self._retire(removed, list(previous.values())))
+        self._in_background(self._retire(removed, replaced))
 
         self._advise(config)
         if admin_socket:
@@ -140,8 +127,7 @@ class App:
 
     async def finish_verifying(self, hurry: asyncio.Event) -> None:
         """A drain would drop the samples that are waiting for a call to spare."""
-        services = self._services.values()
-        while any(service.verifier.workers for service in services) and not hurry.is_set():
+        while any(target.verifier.workers for target in self._targets) and not hurry.is_set():
             await asyncio.sleep(_POLL_SECONDS)
 
     async def drain(self, delay: float, hurry: asyncio.Event) -> bool:
@@ -149,26 +135,26 @@ class App:
         assert self.config is not None
         self._ready = False
         listeners = [*self._listeners.values(), *self._old_listeners]
-        services = [*self._services.values(), *self._old_services]
+        targets = [*self._targets]
         for listener in listeners:
             listener.is_closing = True
-        for service in services:
-            service.dispatcher.wind_down()
+        for target in targets:
+            target.queue.wind_down()
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(hurry.wait(), delay)
         for listener in listeners:
             listener.stop_accepting()
-        for service in services:
-            service.drain()
+        for target in targets:
+            target.drain()
         stopped = time.monotonic()
         deadline = stopped + self.config.drain.timeout
-        while not (finished := _is_quiet(listeners, services, stopped)):
+        while not (finished := _is_quiet(listeners, targets, stopped)):
             if hurry.is_set() or time.monotonic() > deadline:
                 break
             if _lull(listeners, stopped):
                 problem = Problem("shutting_down", "The group was not complete.")
-                for service in services:
-                    service.dispatcher.groups.fail_incomplete(problem)
+                for target in targets:
+                    target.queue.groups.fail_incomplete(problem)
             await asyncio.sleep(_POLL_SECONDS)
         for listener in listeners:
             listener.abandon()
@@ -180,22 +166,16 @@ class App:
             await asyncio.sleep(_POLL_SECONDS)
         for task in self._clean_ups:
             task.cancel()
-        for service in services:
-            await service.close()
+        for target in targets:
+            await target.close()
         await Upstream.all_closed()
         self._admin.close()
         return finished
 
     def _advise(self, config: Config) -> None:
-        """The settings are new, so what was said of the old ones may no longer hold."""
-        for metrics in self.metrics.targets.values():
-            metrics.notices.clear()
         for advice in advise(config):
             notices = self.metrics.of(advice.target or UNROUTED).notices
             notices.say("doubtful_setting", str(advice), str(advice))
-
-    def _dialects(self) -> dict[str, str]:
-        return {name: service.target.dialect for name, service in self._services.items()}
 
     def _bind(
         self, config: Config, ports: dict[_PortKey, _Port], on_failure: contextlib.ExitStack
@@ -209,20 +189,20 @@ class App:
             return None, sockets
         return on_failure.enter_context(bind(config.admin, "admin")), sockets
 
-    async def _retire(self, listeners: list[Listener], services: list[Service]) -> None:
+    async def _retire(self, listeners: list[Listener], targets: list[RunningTarget]) -> None:
         stopped = time.monotonic()
         for listener in listeners:
             listener.stop_accepting()
-        for service in services:
-            service.drain()
-        while not _is_quiet(list(self._old_listeners), services, stopped):
+        for target in targets:
+            target.drain()
+        while not _is_quiet(list(self._old_listeners), targets, stopped):
             await asyncio.sleep(5 * _POLL_SECONDS)
         for listener in listeners:
             listener.abandon()
             self._old_listeners.remove(listener)
-        for service in services:
-            await service.close()
-            self._old_services.remove(service)
+        for target in targets:
+            await target.close()
+            self._targets.retiring.remove(target)
 
     def _in_background(self, work: Coroutine[None, None, None]) -> None:
         task = asyncio.create_task(work)
@@ -255,8 +235,8 @@ def _lull(listeners: Iterable[Listener], since: float) -> bool:
     return time.monotonic() - latest > _LULL_SECONDS
 
 
-def _is_quiet(listeners: list[Listener], services: list[Service], since: float) -> bool:
-    if any(service.is_busy for service in services):
+def _is_quiet(listeners: list[Listener], targets: list[RunningTarget], since: float) -> bool:
+    if any(target.is_busy for target in targets):
         return False
     if all(listener.is_empty for listener in listeners):
         return True

@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import importlib.metadata
 
+from coalescer.app.targets import Targets
 from coalescer.config.addresses import Address
 from coalescer.config.build import build
 from coalescer.config.routes import RouteTable
@@ -15,9 +16,8 @@ from coalescer.config.settings import Limits
 from coalescer.dialects import DIALECTS
 from coalescer.errors import ConfigError
 from coalescer.messages import Response, to_bytes
-from coalescer.proxy.accounting import REASONS
+from coalescer.proxy.reporting.metrics import REASONS
 from coalescer.proxy.router import Router
-from coalescer.proxy.service import Service
 from coalescer.telemetry.logs import log_internal_error
 from coalescer.telemetry.metrics import Metrics
 from coalescer.transport.downstream.exchange import Exchange
@@ -65,12 +65,11 @@ async def _make_the_trip() -> bytes:
             stack.callback(listener.abandon)
             stack.callback(listener.stop_accepting)
         settings = {"dialect": next(iter(DIALECTS)), "upstream": f"http://{back.address}"}
-        target = build({"targets": {"check": settings}}).targets["check"]
-        service = Service(target, None, metrics.of("check"), memory)
-        stack.push_async_callback(service.close)
-        front.configure(
-            Limits(), None, Router(RouteTable([target]), {"check": service}, metrics).handle
-        )
+        config, targets = build({"targets": {"check": settings}}), Targets(metrics, memory)
+        targets.apply(config, {"check": None})
+        stack.push_async_callback(targets.current["check"].close)
+        routes = RouteTable([config.targets["check"]])
+        front.configure(Limits(), None, Router(routes, targets.services(), targets.unrouted).handle)
         back.configure(Limits(), None, _echo)
         reader, writer = await asyncio.open_connection(*front.address)
         stack.callback(writer.close)

@@ -1,6 +1,6 @@
-"""Windows, lanes, limits and recovery. Nothing here knows a dialect by name.
+"""The scheduler at work on the event loop. Nothing here knows a dialect by name.
 
-A `Caller` waits with its part in a `Window`. The `Scheduler` makes every queue decision, with no
-I/O and the time as an argument, and gives out `Batch`es. The `Dispatcher` sends each as a
-`Flight`, and settles its callers. `recovery` alone decides whether a request is sent again.
+A `Caller` makes an `Attempt`. The `Queue` gets it a permit, by itself or in a batch. A `BatchCall`
+sends a batch and settles its attempts. Every call of any kind goes out through `Egress`. The
+`Dispatcher` ties these together for one target, and `failures` decides what follows a bad result.
 """

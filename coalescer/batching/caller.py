@@ -1,82 +1,134 @@
-"""A caller, as the queue sees it."""
+"""A request's state: its phase, the moves between phases, and its attempts.
 
-from collections.abc import Callable, Hashable
-from typing import TYPE_CHECKING, NamedTuple
+    READING -> PLANNED -> QUEUED -> IN_BATCH -> ANSWERING -> DONE
+                            ^  \\--> DIRECT ------/
+                            |         |  |
+                            +---- BACKING_OFF
+
+A direct request that no limit applies to skips QUEUED. The proxy may answer with an error of its
+own in any phase, and the caller may leave in any.
+"""
+
+import enum
+from collections.abc import Hashable
+from typing import NamedTuple
 
 import msgspec
 
+from coalescer.batching.handling import Handling
+from coalescer.batching.probe import Probe
 from coalescer.dialects.parts import Direct, Part, Reason
-from coalescer.errors import Problem
-from coalescer.messages import Response
-from coalescer.telemetry.metrics import Mode
-
-if TYPE_CHECKING:
-    from coalescer.batching.fallback import Doubt
-    from coalescer.batching.window import Window
+from coalescer.errors import Outcome, Problem
+from coalescer.messages import Request, Response
+from coalescer.scheduler.permit import Permit
+from coalescer.scheduler.window import SendMode, Waiter
 
 USUAL_URGENCY = 3  # of RFC 9218's 0, the most urgent, to 7
 
 
-class Handling(NamedTuple):
-    """How a request was served: its `mode` label and its `Coalescer-Status`."""
-
-    mode: Mode
-    status: str
-    line: str
-    reason: str
-
-    @classmethod
-    def of(cls, mode: Mode, status: str, reason: str = "") -> "Handling":
-        return cls(mode, status, f"Coalescer-Status: {status}\r\n", reason)
-
-    @classmethod
-    def batched(cls, size: int) -> "Handling":
-        return cls.of(Mode.BATCHED, f"batched; size={size}")
-
-    @classmethod
-    def rejected(cls, problem: Problem) -> "Handling":
-        return cls.of(Mode.REJECTED, f"rejected; reason={problem.name}")
+class Phase(enum.IntEnum):
+    READING = enum.auto()  # its body may still be coming
+    PLANNED = enum.auto()  # it is known whether it can be batched
+    QUEUED = enum.auto()  # its attempt waits in a window or a group
+    IN_BATCH = enum.auto()  # its attempt was sent in a call that it shares
+    DIRECT = enum.auto()  # its attempt was sent in a call of its own
+    BACKING_OFF = enum.auto()  # one attempt has failed, and the next has not begun
+    ANSWERING = enum.auto()  # its answer is settled, and is being written
+    DONE = enum.auto()
 
 
-MERGED = Handling.of(Mode.MERGED, "merged")
-DIRECT = {reason: Handling.of(Mode.DIRECT, f"direct; reason={reason}", reason) for reason in Reason}
+# By plain names too, since looking up an enum's member costs as much as a call.
+READING, PLANNED, QUEUED, IN_BATCH, DIRECT, BACKING_OFF, ANSWERING, DONE = Phase
+
+MOVES: dict[Phase, set[Phase]] = {
+    READING: {PLANNED, ANSWERING, DONE},
+    PLANNED: {QUEUED, DIRECT, ANSWERING, DONE},
+    QUEUED: {IN_BATCH, DIRECT, ANSWERING, DONE},
+    IN_BATCH: {BACKING_OFF, ANSWERING, DONE},
+    DIRECT: {BACKING_OFF, ANSWERING, DONE},
+    BACKING_OFF: {QUEUED, DIRECT, ANSWERING, DONE},
+    ANSWERING: {DONE},
+    DONE: set(),
+}
+
+# What came of an attempt. `Direct` means that only a direct call can give its answer.
+Result = Response | Problem | Direct
+
+
+class IllegalMove(Exception):
+    """A fault in the proxy. Raising it keeps a request from being sent or answered twice."""
+
+
+class Tries(NamedTuple):
+    """What a request has used of its allowance of further attempts."""
+
+    resends: int = 0  # after a failure, since it was last throttled
+    retries: int = 0  # after a 429
 
 
 class Caller(msgspec.Struct, eq=False, kw_only=True):
-    """Each time it is queued, exactly one of `settle` and `go_direct` follows, unless it leaves."""
+    """Whoever waits for a request's answer. Only `move`, `send` and `note` change its state."""
 
-    part: Part = None  # type: ignore[assignment]  # set before it is queued
-    size: int = 0  # of its part in an envelope
-    urgency: int = USUAL_URGENCY
-    deadline: float = 0.0
-    source: int = 0  # the connection that it came by
+    request: Request
+    phase: Phase = READING
+    may_have_run: bool = False  # by its latest attempt; a write with this set is never sent again
+    attempt: "Attempt | None" = None  # from PLANNED on
+    connection_number: int = 0
 
-    # The scheduler's.
-    arrived: float = 0.0
-    window: "Window | None" = None  # until it is sent
-    lead: "Caller | None" = None  # the one that it is sent with, and that has a place in the line
-    others: "list[Caller] | None" = None  # a lead's identical reads, or its group's later steps
-    quotas: tuple[Hashable, ...] = ()
-    permits: int = 0  # how many of `quotas` it holds
-    calls: int = 0  # what it adds to the calls that its budget owes
+    @property
+    def outcome(self) -> Outcome:
+        """What to say of it, if it ends now with no answer."""
+        return Outcome.UNKNOWN if self.may_have_run else Outcome.NOT_RUN
 
-    # The dispatcher's.
-    is_waiting: bool = False
-    is_queued: bool = False
-    handling: Handling | None = None  # set once its request may have reached the upstream
-    doubt: "Doubt | None" = None  # about its refused batch, which its direct answer will settle
-    cohort: Hashable = None  # those it may be batched with again, after a batch that was spoiled
+    def move(self, phase: Phase) -> None:
+        if phase not in MOVES[self.phase]:
+            raise IllegalMove(f"{self.phase.name} to {phase.name}")
+        self.phase = phase
 
-    def settle(self, result: Response | Problem | Direct) -> None:
+    def send(self, phase: Phase) -> None:
+        """Move to IN_BATCH or DIRECT."""
+        self.move(phase)
+        self.may_have_run = True
+
+    def note(self, result: Result) -> None:
+        """Learn from a result whether the attempt ran."""
+        if isinstance(result, Problem):
+            self.may_have_run = result.outcome is Outcome.UNKNOWN
+        else:
+            self.may_have_run = isinstance(result, Response) and result.status != 429
+
+    def settle(self, result: Result) -> None:
+        """Each attempt gets one call of this or of `go_direct`, unless it is withdrawn."""
         raise NotImplementedError
 
-    def go_direct(self, finish: Callable[[bool], None]) -> None:
-        """It may make its own call now. When that is over, tell `finish` if it was answered."""
+    def go_direct(self, attempt: "Attempt", permit: Permit) -> None:
+        """Make the attempt's call now, and release the permit when that is over."""
         raise NotImplementedError
 
-    def forget_place(self) -> None:
-        """Call before it is queued again."""
-        self.lead, self.others, self.quotas = None, None, ()
 
-    def party(self) -> "list[Caller]":
-        return [self, *self.others] if self.others else [self]
+class Attempt(Waiter, kw_only=True):
+    """One try at sending a request."""
+
+    caller: Caller
+    mode: SendMode
+    reason: Reason = Reason.ALONE  # what to call it, if it goes by itself
+    tries: Tries = Tries()
+    split: Hashable = None  # in the mode SPLIT, what it shares with those it may be batched with
+    probe: Probe | None = None  # about a refused batch, which its direct answer will help explain
+    on_new_connection: bool = False
+    is_repeatable: bool = True  # not if its body is streamed
+    is_waiting: bool = False  # for `settle` or `go_direct`
+    handling: Handling | None = None  # how it was sent
+    next_split: Hashable = None  # `split` for the next attempt, if its batch call has chosen one
+
+    @property
+    def can_be_batched(self) -> bool:
+        return self.mode is not SendMode.DIRECT
+
+
+def first_attempt(
+    caller: Caller, part: Part, size: int, urgency: int, deadline: float, mode: SendMode
+) -> Attempt:
+    caller.move(PLANNED)
+    caller.attempt = Attempt(part, size, urgency, deadline, caller=caller, mode=mode)
+    return caller.attempt

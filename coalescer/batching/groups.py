@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from coalescer.batching.caller import Caller
+from coalescer.batching.caller import Attempt
 from coalescer.config.settings import Target
 from coalescer.dialects.base import Dialect
 from coalescer.dialects.parts import Direct, GroupMode, Lane, Step
@@ -57,7 +57,7 @@ class _Group:
     key: tuple[Lane, str]
     first: Step
     timer: asyncio.TimerHandle | None = None
-    members: dict[int, Caller] = field(default_factory=dict)
+    members: dict[int, Attempt] = field(default_factory=dict)
     seen: set[int] = field(default_factory=set)
     failure: Problem | None = None
 
@@ -66,34 +66,34 @@ class Groups:
     """A failed group is remembered until its deadline, or until each step has been told."""
 
     def __init__(
-        self, send: Callable[[list[Caller]], None], settle: Callable[[Caller, Problem], None]
+        self, send: Callable[[list[Attempt]], None], settle: Callable[[Attempt, Problem], None]
     ) -> None:
         self._send = send
         self._settle = settle
         self._gathering: dict[tuple[Lane, str], _Group] = {}
-        self._group_of: dict[Caller, _Group] = {}
+        self._group_of: dict[Attempt, _Group] = {}
 
-    def join(self, caller: Caller, step: Step, target: Target, dialect: Dialect) -> None:
-        group = self._find(caller.part.lane, step, target)
+    def join(self, attempt: Attempt, step: Step, target: Target, dialect: Dialect) -> None:
+        group = self._find(attempt.part.lane, step, target)
         repeated = step.number in group.seen
         group.seen.add(step.number)
         if group.failure:
-            self._settle(caller, group.failure)
+            self._settle(attempt, group.failure)
         elif repeated:
-            self._refuse(group, caller, f"Step {step.number} came twice.")
+            self._refuse(group, attempt, f"Step {step.number} came twice.")
         elif (step.of, step.mode) != (group.first.of, group.first.mode):
-            self._refuse(group, caller, "Its `of` or `mode` differs from an earlier step's.")
+            self._refuse(group, attempt, "Its `of` or `mode` differs from an earlier step's.")
         else:
-            group.members[step.number] = caller
-            self._group_of[caller] = group
+            group.members[step.number] = attempt
+            self._group_of[attempt] = group
         if len(group.seen) >= group.first.of:
             self._complete(group, target, dialect)
 
-    def spoil(self, lane: Lane, name: str, step: Step | None, target: Target) -> None:
+    def fail_by_name(self, lane: Lane, name: str, step: Step | None, target: Target) -> None:
         """Fail the group of a step that was refused before it could join."""
         if not lane.endpoint:  # its path is in no lane, so its headers alone must find the group
-            kin = (k for k, n in self._gathering if n == name and k.headers == lane.headers)
-            lane = next(kin, lane)
+            alike = (k for k, n in self._gathering if n == name and k.headers == lane.headers)
+            lane = next(alike, lane)
         group = self._gathering.get((lane, name))
         if group is None:
             if step is None or len(self._gathering) >= _MOST_FAILED_GROUPS:
@@ -105,15 +105,15 @@ class Groups:
         if len(group.seen) >= group.first.of:
             self._forget(group)
 
-    def leave(self, caller: Caller) -> None:
-        """A step that goes before the group is sent takes the whole group with it."""
-        group = self._group_of.pop(caller, None)
-        if group and caller.handling is None:
+    def leave(self, attempt: Attempt, *, fails_others: bool) -> None:
+        """A step that goes before its group is sent takes the whole group with it."""
+        group = self._group_of.pop(attempt, None)
+        if group and fails_others:
             self._fail(group, Problem("group_failed", "Another step's caller stopped waiting."))
 
-    def excuse(self, caller: Caller) -> None:
-        """Let a step go without failing the others, who are about to be told the same."""
-        self._group_of.pop(caller, None)
+    def fail_with(self, attempt: Attempt, problem: Problem) -> None:
+        """Give every step of this one's group the same answer."""
+        self._fail(self._group_of[attempt], problem)
 
     def fail_incomplete(self, problem: Problem) -> None:
         for group in list(self._gathering.values()):
@@ -134,8 +134,8 @@ class Groups:
         if group.failure:
             return
         members = [group.members[number] for number in sorted(group.members)]
-        quotas = [caller.part.quota for caller in members if caller.part.quota is not None]
-        size = dialect.batch_overhead + sum(caller.size for caller in members)
+        quotas = [attempt.part.quota for attempt in members if attempt.part.quota is not None]
+        size = dialect.batch_overhead + sum(attempt.size for attempt in members)
         if size > target.window.max_bytes:
             self._fail(group, _bad("The group is larger than `window.max_bytes`."))
         elif any(quotas.count(quota) > dialect.parts_per_quota for quota in quotas):
@@ -144,8 +144,8 @@ class Groups:
         else:
             self._send(members)
 
-    def _refuse(self, group: _Group, caller: Caller, detail: str) -> None:
-        self._settle(caller, _bad(detail))
+    def _refuse(self, group: _Group, attempt: Attempt, detail: str) -> None:
+        self._settle(attempt, _bad(detail))
         self._fail(group, _bad(detail))
 
     def _expire(self, group: _Group) -> None:
@@ -157,8 +157,8 @@ class Groups:
     def _fail(self, group: _Group, problem: Problem) -> None:
         group.failure = group.failure or problem
         members, group.members = group.members, {}
-        for caller in members.values():
-            self._settle(caller, group.failure)
+        for attempt in members.values():
+            self._settle(attempt, group.failure)
 
     def _forget(self, group: _Group) -> None:
         if group.timer:

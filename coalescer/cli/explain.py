@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from coalescer.batching import groups
+from coalescer.batching.context import policy_of
 from coalescer.cli.options import Source, with_source
 from coalescer.config.routes import RouteTable, routed_targets
 from coalescer.config.settings import Config, Target
@@ -14,8 +15,11 @@ from coalescer.dialects.parts import Direct, HeaderClass, Part
 from coalescer.errors import Problem
 from coalescer.forward.origins import OriginTable, split_url
 from coalescer.messages import TOKEN, Header, Headers, Request, find_header, to_bytes
-from coalescer.proxy.diagnosis import doubled_path
 from coalescer.proxy.planner import Planner
+from coalescer.proxy.reporting.diagnosis import doubled_path
+from coalescer.scheduler.labels import FlushReason, Hold
+from coalescer.scheduler.wait_rules import rules_for
+from coalescer.scheduler.window import SendMode
 from coalescer.schema.values import show_bytes, show_seconds
 from coalescer.wire.uris import split_uri
 
@@ -67,7 +71,8 @@ def _explain(config: Config, method: str, url: str, headers: Headers, body: byte
     if body and find_header(headers, "content-length") is None:
         headers = [*headers, ("Content-Length", str(len(body)))]
     request = Request(method, uri, headers, body)
-    request.has_body |= request.declared_length > 0
+    # A length with no data stands for a body, where that alone would send the request direct.
+    request.has_body |= request.declared_length > (0 if method == "GET" else target.max_body)
     planner = Planner(target)
     group = request.controls.get("coalescer-group")
     step = None if group is None else groups.parse_step(group, target, planner.dialect)
@@ -76,12 +81,14 @@ def _explain(config: Config, method: str, url: str, headers: Headers, body: byte
     if warning := doubled_path(target, request):
         lines.append(f"warning   {warning}")
     if isinstance(part, Part):
-        return lines + _batched(part, planner) + _holds(part, planner)
+        mode = SendMode.GROUP if step else SendMode.BATCH
+        return lines + _batched(part, planner) + _wait_rules(part, planner, mode)
     if step:
         raise groups.unbatchable(part)
     if warning and not part.setting:
         part = part._replace(setting="upstream")
-    return lines + _holds(None, planner) + _direct(part, target)
+    lines += _wait_rules(planner.unbatched(request), planner, SendMode.DIRECT)
+    return lines + _direct(part, target)
 
 
 def _route(config: Config, method: str, url: str, headers: Headers) -> tuple[Target, str]:
@@ -140,23 +147,15 @@ def _batched(part: Part, planner: Planner) -> list[str]:
     return lines
 
 
-def _holds(part: Part | None, planner: Planner) -> list[str]:
-    """What could keep the request waiting, besides its window."""
-    target, dialect, holds = planner.target, planner.dialect, []
-    if target.rate_limit:
-        holds.append(f"for `rate_limit`, {target.rate_limit} per {target.rate_limit_scope}")
-    if part is not None:
-        if part.quota is not None:
-            holds.append(f"while {dialect.parts_per_quota} requests work on the same resource")
-        holds.append(f"while {target.max_in_flight} calls are in flight (`max_in_flight`)")
-        if target.pace:
-            holds.append(
-                f"to fill, when calls outrun {target.pace} (`rate_limit: none` stops this)"
-            )
-        if latency := target.window.target_latency:
-            holds.append(f"to fill, within `window.target_latency`, {show_seconds(latency)}")
-        if dialect.works_on_one_batch and target.window.mode != "fixed":
-            holds.append("to fill, while the server works on its lane's last batch")
-        if target.throttle.retries:
-            holds.append("while its lane is throttled (`throttle.retries`)")
-    return [f"{'' if n else 'may wait':10}{hold}" for n, hold in enumerate(holds)]
+def _wait_rules(part: Part, planner: Planner, mode: SendMode) -> list[str]:
+    """The rules that serving would apply to it, each with its label in the metrics."""
+    policy = policy_of(planner.target, planner.dialect)
+    if mode is SendMode.DIRECT and not policy.limits_direct_calls:
+        return []
+    rules = [r for r in rules_for(policy, mode) if part.quota is not None or r.label != Hold.QUOTA]
+    headings = [("leaves", FlushReason), ("may wait", Hold)][mode is SendMode.DIRECT :]
+    return [
+        f"{'' if number else heading:10}{rule.explain(policy)} [{rule.label}]"
+        for heading, kind in headings
+        for number, rule in enumerate(each for each in rules if isinstance(each.label, kind))
+    ]

@@ -8,7 +8,6 @@ from coalescer.config import layout
 from coalescer.config.addresses import Address
 from coalescer.config.settings import DIALECT, Config, Target, Tls, Window, proxy_address
 from coalescer.dialects import DIALECTS
-from coalescer.dialects.common.headers import class_of
 from coalescer.dialects.parts import HeaderClass
 from coalescer.errors import ConfigError
 from coalescer.schema import sections, values
@@ -127,7 +126,7 @@ def _check_target(target: Target) -> None:
     if target.tls and not target.listen:
         raise fail("tls", "needs a `listen` of the target's own; or set `tls` at the top level")
     for name in target.part_headers:
-        if class_of(dialect, name) not in (
+        if dialect.classify(name) not in (
             HeaderClass.UNKNOWN,
             HeaderClass.PART,
             HeaderClass.TRACE,

@@ -68,6 +68,7 @@ class Arm(base.Dialect):
     stretched_parts = default_parts  # polls would spend the calls that a larger batch saves
     part_overhead = len('{"name":"",,') + 36
     batch_overhead = len('{"requests":[]}')
+    throttles_batches = False  # `/batch` has a quota of its own; direct calls may still pass
     binds_by_url = True  # a caller's own batch may
     pages_in_properties = True  # Cost Management does
     # Parts have only been seen to carry telemetry, so any header that changes the answer is lost.
@@ -92,7 +93,7 @@ class Arm(base.Dialect):
         super().__init__(origin, base_path, options)
         self._mount = re.split(r"(?i)/(?:subscriptions|providers|tenants)(?=/|$)", base_path)[0]
 
-    def classify(self, lower_name: str) -> HeaderClass | None:
+    def classify(self, lower_name: str) -> HeaderClass:
         if lower_name.startswith("x-ms-") and lower_name not in TRACE_HEADERS:
             return self.header_classes.get(lower_name, HeaderClass.DIRECT)
         return super().classify(lower_name)

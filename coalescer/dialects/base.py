@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from coalescer.dialects.common import refusals
+from coalescer.dialects.common import headers, refusals
 from coalescer.dialects.common.refusals import Refusal
 from coalescer.dialects.parts import (
     BatchRequest,
@@ -47,7 +47,9 @@ class Dialect(abc.ABC):
     parts_per_quota: ClassVar[int] = 0  # how many requests of one quota may be in flight
     runs_parts_in_turn: ClassVar[bool] = False
     works_on_one_batch: ClassVar[bool] = False  # so a window may as well fill until that is done
-    throttles_calls: ClassVar[bool] = False  # a 429 for one call is meant for all of its lane
+    # Whether a 429 is meant for all of the lane: one for a batch call, and one for any other call.
+    throttles_batches: ClassVar[bool] = True
+    throttles_calls: ClassVar[bool] = False
     counts_items: ClassVar[bool] = False  # its quota may count what a call holds, such as tokens
     # Headers of a general refusal that a write in doubt keeps on the proxy's own error.
     refusal_headers: ClassVar[frozenset[str]] = refusals.WAIT_HEADERS
@@ -71,9 +73,8 @@ class Dialect(abc.ABC):
     def check_route(self, prefix: str) -> None:  # noqa: B027
         """Raise ConfigError if the target cannot work under this route prefix."""
 
-    def classify(self, lower_name: str) -> HeaderClass | None:
-        """A header's class, where it differs from the one common to all dialects."""
-        return self.header_classes.get(lower_name)
+    def classify(self, lower_name: str) -> HeaderClass:
+        return self.header_classes.get(lower_name) or headers.usual_class(lower_name)
 
     def credential_of(self, request: Request) -> Hashable:
         """Whose request this is, for rate limits and fair turns. Asked of direct ones too."""
@@ -137,7 +138,7 @@ class Dialect(abc.ABC):
         """For messages. The query is left out, since it may hold a credential."""
         return self.origin + lane.endpoint.partition("?")[0][:_LONGEST_SHOWN_PATH]
 
-    def fallback_scope(self, lane: Lane) -> str:
+    def breaker_scope(self, lane: Lane) -> str:
         """Lanes with the same scope go direct together when their endpoint is missing."""
         return lane.endpoint
 

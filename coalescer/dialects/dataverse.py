@@ -56,7 +56,7 @@ class Dataverse(OData):
         mount = re.split(r"/api(?:/data(?:/|$)|$)", base_path)[0]
         self._versioned_root = re.compile(re.escape(mount) + r"/api/data/v[0-9]\.[0-9]/")
 
-    def classify(self, lower_name: str) -> HeaderClass | None:
+    def classify(self, lower_name: str) -> HeaderClass:
         if lower_name.startswith("mscrm."):
             return HeaderClass.BOTH
         return super().classify(lower_name)

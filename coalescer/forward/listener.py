@@ -11,7 +11,7 @@ from coalescer.config.addresses import BaseUrl
 from coalescer.config.settings import Limits
 from coalescer.forward.tunnel import Tunnel
 from coalescer.telemetry.metrics import Metrics
-from coalescer.transport.downstream.connection import Connection, Host
+from coalescer.transport.downstream.connection import Connection, Owner
 from coalescer.transport.downstream.exchange import Exchange
 from coalescer.transport.downstream.listener import Listener
 from coalescer.transport.memory import ReplyMemory
@@ -23,8 +23,8 @@ _TLS_HANDSHAKE = b"\x16"
 class InnerConnection(Connection):
     """What follows a CONNECT for a target's host. `origin` is what that CONNECT named."""
 
-    def __init__(self, host: Host, limits: Limits, origin: BaseUrl) -> None:
-        super().__init__(host, limits, origin.scheme, has_room=True)
+    def __init__(self, port: Owner, limits: Limits, origin: BaseUrl) -> None:
+        super().__init__(port, limits, origin.scheme, has_room=True)
         self.origin = origin
 
 
@@ -117,7 +117,7 @@ def _take_over(connect: Exchange) -> tuple[socket.socket, bytes]:
     first, transport = connect.take(), connect.connection.transport
     near: socket.socket = transport.get_extra_info("socket").dup()
     near.setblocking(False)
-    connect.handler = None
+    connect.responder = None
     transport.abort()
     return near, first
 

@@ -40,11 +40,12 @@ class ForwardPort:
         listener: ForwardListener,
         neighbours: Iterable[Address],
         services: Mapping[str, Service],
+        unrouted: Service,
         metrics: Metrics,
     ) -> None:
         rules = TunnelRules(self._settings, listener.address, neighbours)
         self.other_hosts = OtherHosts(self._settings, rules, listener, metrics)
-        router = ForwardRouter(self._origins, services, self.authority, self.other_hosts)
+        router = ForwardRouter(self._origins, services, unrouted, self.authority, self.other_hosts)
         listener.configure(self._limits, None, router.handle)
         listener.close_tunnels(unless=rules.permits)
         if self.authority.was_reissued:

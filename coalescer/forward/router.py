@@ -12,7 +12,6 @@ from coalescer.messages import Request
 from coalescer.proxy.handler import Handler
 from coalescer.proxy.router import refuse
 from coalescer.proxy.service import Service
-from coalescer.telemetry.metrics import UNROUTED
 from coalescer.transport.ca.authority import Authority
 from coalescer.transport.downstream.exchange import Exchange
 from coalescer.wire.uris import split_uri
@@ -23,6 +22,7 @@ class ForwardRouter:
         self,
         origins: OriginTable,
         services: Mapping[str, Service],
+        unrouted: Service,
         authority: Authority,
         other_hosts: OtherHosts,
     ) -> None:
@@ -30,7 +30,7 @@ class ForwardRouter:
         self._services = services
         self._authority = authority
         self._other_hosts = other_hosts
-        self._unrouted = other_hosts.metrics.of(UNROUTED)
+        self._unrouted = unrouted
 
     def handle(self, exchange: Exchange) -> None:
         connection = exchange.connection
@@ -51,7 +51,7 @@ class ForwardRouter:
         request = Request(exchange.method, path, (), b"", (exchange.layout, exchange.values))
         target = self._origins.route(origin, request)
         if target is None:
-            self._other_hosts.pass_on(exchange, origin, request)
+            self._other_hosts.serve(exchange, origin, request)
             return
         service = self._services[target.name]
         if connection.belongings:
@@ -69,7 +69,7 @@ class ForwardRouter:
         called = parse_connect(exchange.uri)
         origin = self._origins.origin_at(called.address)
         if origin is None:
-            self._other_hosts.tunnel(exchange, called)
+            self._other_hosts.serve(exchange, called, Request("CONNECT", ""))
             return
         tls = self._authority.contexts[origin.host] if origin.scheme == "https" else None
         on_distrust = functools.partial(self._explain_distrust, origin)
@@ -96,7 +96,7 @@ class ForwardRouter:
             )
             if authority.was_reissued:
                 advice += " The targets' hosts have changed, so restart an app that has these."
-        self._services[self._origins.targets_at(origin)[0].name].metrics.notices.say(
+        self._services[self._origins.targets_at(origin)[0].name].context.notices.say(
             "authority_not_trusted",
             f"A client broke off its TLS handshake for {origin.host}, most likely because it does "
             f"not trust the proxy's authority. {advice}",

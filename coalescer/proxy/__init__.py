@@ -1,1 +1,1 @@
-"""The way of one request: route, plan, links, relay."""
+"""One request's way: it is routed, planned, sent and answered."""

@@ -1,8 +1,8 @@
-"""The way of one request: read, plan, queue or send, recover, answer.
+"""One request from its head to its end, in the order of its phases.
 
 A batched request takes two plain calls, `start` and `settle`, with no task and no future between
-them. Only a step that must wait for a socket runs in a task: a body that is still coming, a
-direct call, a throttle's wait.
+them. Only a step that must wait runs in a task: a body that is still coming, a direct call, a
+back-off.
 """
 
 import asyncio
@@ -10,58 +10,75 @@ import contextlib
 import re
 import time
 from collections.abc import Awaitable, Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-from coalescer.batching import groups, recovery
-from coalescer.batching.caller import DIRECT, Caller, Handling
-from coalescer.batching.recovery import Again, History, Way
-from coalescer.batching.window import Kind
+from coalescer.batching import groups
+from coalescer.batching.caller import (
+    ANSWERING,
+    BACKING_OFF,
+    DONE,
+    PLANNED,
+    READING,
+    USUAL_URGENCY,
+    Attempt,
+    Caller,
+    Result,
+    first_attempt,
+)
+from coalescer.batching.events import Call, CallKind, Ending
+from coalescer.batching.failures import retry
+from coalescer.batching.failures.retry import Retry
+from coalescer.batching.handling import LEFT_UNSENT, Handling
 from coalescer.dialects.parts import Direct, Part, Reason, Step
-from coalescer.errors import Outcome, Problem
-from coalescer.messages import Request, Response
-from coalescer.proxy import accounting
+from coalescer.errors import Problem
+from coalescer.messages import Response
 from coalescer.proxy.links.rewriting import Links
 from coalescer.proxy.planner import CONNECTION_AUTH
 from coalescer.proxy.relay import relay
 from coalescer.proxy.service import Service
+from coalescer.scheduler.permit import Permit
+from coalescer.scheduler.window import SendMode
 from coalescer.telemetry.logs import log_internal_error
-from coalescer.telemetry.metrics import Mode
 from coalescer.transport.downstream.exchange import Exchange
 from coalescer.transport.memory import Reservation
-from coalescer.transport.upstream.stream import Stream
+from coalescer.transport.upstream.client import Upstream
 
 _URGENCY = re.compile(r"(?:^|,)\s*u=([0-7])\s*(?=[,;]|$)")
 _GROUP = "coalescer-group"
+# Looking up an enum's member costs as much as a call.
+_BATCH, _DIRECT, _DIRECT_CALL = SendMode.BATCH, SendMode.DIRECT, CallKind.DIRECT
+
+
+class _Answer(NamedTuple):
+    response: Response
+    handling: Handling
 
 
 class Handler(Caller, kw_only=True):
     service: Service
     exchange: Exchange
-    request: Request
-    links: Links | None
+    links: Links | None = None
     _step: Step | None = None
     _buffered: int = 0  # bytes of its body that count against `max_buffered_bytes`
-    _body_start: bytes = b""  # what was read of a body that proved too large
-    _way: Way = Way.SHARED
-    _reason: Reason = Reason.ALONE  # for its next direct call
-    _history: History = History()
-    _throttled: tuple[Response, Handling | None] | None = None  # the 429 that it is waiting out
-    _finish: Callable[[bool], None] | None = None  # to call when its direct call is over
-    _was_answered: bool = False  # by that call, in a way that says how fast the upstream is
+    _body_start: bytes = b""  # what was read of a body that proved too large to buffer
     _task: asyncio.Task[None] | None = None
-    _has_ended: bool = False
+    _permit: Permit | None = None  # of its direct call
+    _throttled: _Answer | None = None  # its latest 429, in case no further attempt can be sent
+    _relayed: Response | None = None  # the head of the answer that is being streamed to it
+
+    # Reading
 
     def start(self) -> None:
-        exchange, request, service = self.exchange, self.request, self.service
-        exchange.handler, request.has_body = self, exchange.has_body
-        service.active += 1
+        exchange, request, target = self.exchange, self.request, self.service.target
+        self._begin()
         try:
             if _GROUP in request.controls:
-                header = request.controls[_GROUP]
-                self._step = groups.parse_step(header, service.target, service.dialect)
+                self._step = groups.parse_step(
+                    request.controls[_GROUP], target, self.service.dialect
+                )
             if not request.has_body:
                 self._plan()
-            elif exchange.is_complete and 0 < request.declared_length <= service.target.max_body:
+            elif exchange.is_complete and 0 < request.declared_length <= target.max_body:
                 request.body = exchange.take()
                 self._plan()
             elif self._needs_body():
@@ -71,29 +88,16 @@ class Handler(Caller, kw_only=True):
         except Exception as error:
             self._fail(error)
 
-    def settle(self, result: Response | Problem | Direct) -> None:
-        try:
-            if type(result) is Response and result.status != 429:
-                self._answer(result)
-            else:
-                self._way = Way.SHARED
-                self._conclude(result)
-        except Exception as error:
-            self._fail(error)
+    def refuse(self, problem: Problem) -> None:
+        """In place of `start`."""
+        self._begin()
+        self._fail(problem)
 
-    def go_direct(self, finish: Callable[[bool], None] | None) -> None:
-        self._finish, self.handling = finish, DIRECT[self._reason]
-        if self._way is Way.SHARED:
-            self._way = Way.ALONE
-        self._spawn(self._call_directly)
-
-    def leave(self) -> None:
-        self._end()
-
-    def abandon(self) -> None:
-        outcome = Outcome.UNKNOWN if self.handling else Outcome.NOT_RUN
-        self._throttled = None
-        self._fail(Problem("shutting_down", "`drain.timeout` passed.", outcome))
+    def _begin(self) -> None:
+        exchange = self.exchange
+        exchange.responder, self.request.has_body = self, exchange.has_body
+        self.connection_number = exchange.connection.number
+        self.service.active += 1
 
     def _needs_body(self) -> bool:
         request, service = self.request, self.service
@@ -109,7 +113,7 @@ class Handler(Caller, kw_only=True):
         fits = True
         while fits and (piece := await exchange.read(deadline)):
             pieces.append(piece)
-            fits = self._hold(len(piece)) and self._buffered <= target.max_body
+            fits = self._buffer(len(piece)) and self._buffered <= target.max_body
         if fits:
             self.request.body = b"".join(pieces)
             self.request.has_body = bool(pieces)  # chunked and empty, which the head did not show
@@ -117,206 +121,219 @@ class Handler(Caller, kw_only=True):
             self._body_start = b"".join(pieces)
         self._plan()
 
-    def _hold(self, size: int) -> bool:
-        """Count body bytes against the bound. Observing must not refuse, so it gets False."""
+    def _buffer(self, size: int) -> bool:
+        """Count body bytes against the bound. A target that only observes must not refuse."""
         service = self.service
         if service.buffered + size > service.target.max_buffered_bytes:
-            if service.observer and not self._step:
+            if service.only_observes and not self._step:
                 return False
             raise Problem("queue_full", "The bodies in hand fill `max_buffered_bytes`.")
         service.buffered += size
         self._buffered += size
         return True
 
+    # Planning
+
     def _plan(self) -> None:
         request, service, now = self.request, self.service, time.monotonic()
-        connection, planner = self.exchange.connection, service.planner
         if self.links:
             self.links.map_back(request)
-        plan: Part | Direct
-        if connection.belongings and service in connection.belongings:
-            plan = CONNECTION_AUTH
-        elif request.has_body and not request.body:
-            plan = planner.place(request, self._step)
-            plan = plan if isinstance(plan, Direct) else planner.too_large()
-        else:
-            plan = planner.plan(request, self._step)
-        self.deadline, self.source = now + service.target.timeout, connection.number
+        belongings = self.exchange.connection.belongings
+        is_signed_in = belongings and service in belongings
+        plan = CONNECTION_AUTH if is_signed_in else service.planner.plan(request, self._step)
+        urgency, deadline = USUAL_URGENCY, now + service.target.timeout
         if "priority" in request.fields and (given := _URGENCY.findall(request.fields["priority"])):
-            self.urgency = int(given[-1])
-        self.part = planner.unbatched(request) if isinstance(plan, Direct) else plan
-        if service.target.verify_reads and not self.part.is_read:
-            service.verifier.write_begins(request)
+            urgency = int(given[-1])
         if isinstance(plan, Direct):
-            self._plan_direct(plan, now)
-            return
-        if request.body and not self._buffered:
-            self._hold(len(request.body))
-        self.part, self.size = plan, len(plan.content) + service.dialect.part_overhead
-        if service.observer and not self._step:
-            self._way, self._reason = Way.DIRECT, Reason.OBSERVE
-            self.go_direct(service.observer.watch(self))
+            if self._step:  # by itself, it could not be rolled back with its group
+                raise groups.unbatchable(plan)
+            part = service.planner.unbatched(request)
+            attempt = first_attempt(self, part, 0, urgency, deadline, _DIRECT)
+            attempt.reason, attempt.is_repeatable = plan.reason, not request.is_streamed
         else:
-            self._queue(now)
+            if request.body and not self._buffered:
+                self._buffer(len(request.body))
+            size = len(plan.content) + service.dialect.part_overhead
+            attempt = first_attempt(self, plan, size, urgency, deadline, _BATCH)
+            if self._step:
+                attempt.mode = SendMode.GROUP
+            elif service.only_observes:
+                attempt.mode, attempt.reason = _DIRECT, Reason.OBSERVE
+        service.context.events.request_planned(self, plan)
+        service.dispatcher.submit(attempt, now)
 
-    def _plan_direct(self, plan: Direct, now: float) -> None:
-        request, service = self.request, self.service
-        if self._step:  # a step never goes direct
-            raise groups.unbatchable(plan)
-        service.diagnosis.note_direct(plan)
-        self._way = Way.STREAMED if request.has_body and not request.body else Way.DIRECT
-        if service.observer:
-            service.metrics.observed_calls += 1
-        self._send_directly(plan.reason, now)
+    # In a batch, or refused by the queue
 
-    def _queue(self, now: float) -> None:
-        dispatcher = self.service.dispatcher
-        if not self._step and (reason := dispatcher.keeps_out(self, now)):
-            self._way = Way.ALONE
-            self._send_directly(reason, now)
-        else:
-            dispatcher.admit(self, now)
-
-    def _send_directly(self, reason: Reason, now: float) -> None:
-        self._reason, dispatcher = reason, self.service.dispatcher
-        if self._way is Way.ALONE and dispatcher.is_paused(self.part.lane, now):
-            dispatcher.admit(self, now, Kind.RESEND)
-        elif self.service.observer or dispatcher.lets_through(self.part, now):
-            self.go_direct(None)
-        else:
-            dispatcher.admit(self, now, Kind.DIRECT, is_new=self.handling is None)
-
-    async def _call_directly(self) -> None:
-        service, request = self.service, self.request
+    def settle(self, result: Result) -> None:
+        assert self.attempt is not None
+        handling = self.attempt.handling
         try:
-            stream = await self._open_stream()
+            if type(result) is Response and result.status != 429 and handling:
+                self._answer(result, handling)
+            else:
+                self._conclude(result, self._decide(result))
+        except Exception as error:
+            self._fail(error)
+
+    # Direct
+
+    def go_direct(self, attempt: Attempt, permit: Permit) -> None:
+        self._permit = permit
+        self._spawn(self._call_directly, attempt, permit)
+
+    async def _call_directly(self, attempt: Attempt, permit: Permit) -> None:
+        service, request = self.service, self.request
+        call = Call(_DIRECT_CALL, permit, request, attempt.part.lane, attempt.deadline, attempt)
+        call.upstream = self._own_upstream(attempt)
+        if not attempt.is_repeatable:
+            call.upload = self.exchange.upload(self._body_start)
+        try:
+            stream = await service.dispatcher.egress.open(call)
         except Problem as problem:
-            self._conclude(problem)
+            self._conclude(problem, self._decide(problem))
             return
         with contextlib.closing(stream):
-            if self._way is Way.ALONE:
-                service.dispatcher.note_direct_answer(self, stream.head, self._reason)
-            if 400 <= stream.head.status <= 404:
-                service.diagnosis.note_refusal(request, stream.head)
-            again = self._decide(stream.head) if stream.head.status == 429 else None
-            if again is None:
-                assert self.handling is not None
-                await relay(self.exchange, self.handling.line, request, stream, self.links)
-                self._end()
-                return
-            with contextlib.closing(Reservation(service.dispatcher.memory)) as reservation:
-                answer = await stream.read_whole(
-                    service.target.max_reply, self.deadline, reservation
+            head = stream.head
+            permit.was_answered = head.status < 400 or head.status == 404
+            # The slot is for the wait, not for a download. A whole answer is passed on first.
+            if not (permit.was_answered and stream.has_all_come):
+                self._release()
+            if head.status != 429 or (again := self._decide(head)) is None:
+                assert attempt.handling is not None
+                self.move(ANSWERING)
+                self._relayed = head
+                await relay(
+                    self.exchange, self._header(attempt.handling), request, stream, self.links
                 )
-        await self._wait_out(answer, again)
+                self._end(attempt.handling, head)
+                return
+            with contextlib.closing(Reservation(service.context.memory)) as reservation:
+                limit = service.target.max_reply
+                throttled = await stream.read_whole(limit, attempt.deadline, reservation)
+        self._conclude(throttled, again)
 
-    async def _open_stream(self) -> Stream:
-        service, exchange, started = self.service, self.exchange, time.monotonic()
-        is_bound = self._reason is Reason.CONNECTION_AUTH
-        upstream = service.own_upstream(exchange.connection) if is_bound else service.upstream
-        upload = exchange.upload(self._body_start) if self._way is Way.STREAMED else None
-        try:
-            stream = await upstream.open(
-                self.request,
-                self.deadline,
-                upload,
-                on_new_connection=self._history.needs_new_connection,
-            )
-        except BaseException:
-            self._release()
-            raise
-        finally:
-            service.metrics.upstream_duration["direct"].observe(time.monotonic() - started)
-        self._was_answered = stream.head.status < 400 or stream.head.status == 404
-        # The slot is for the wait, not for a download. A whole answer is passed on first.
-        if not (self._was_answered and stream.has_all_come):
-            self._release()
-        return stream
+    def _own_upstream(self, attempt: Attempt) -> Upstream | None:
+        is_bound = attempt.reason is CONNECTION_AUTH.reason
+        return self.service.own_upstream(self.exchange.connection) if is_bound else None
 
     def _release(self) -> None:
-        if finish := self._finish:
-            self._finish = None
-            finish(self._was_answered)
+        if permit := self._permit:
+            self._permit = None
+            self.service.dispatcher.queue.release(permit)
 
-    def _decide(self, result: Response | Problem | Direct) -> Again | None:
-        throttle = self.service.target.throttle
-        return recovery.decide(self, result, self._way, self._history, throttle, time.monotonic())
+    # Backing off
 
-    def _conclude(self, result: Response | Problem | Direct) -> None:
-        again = self._decide(result)
-        if again is None:
-            assert not isinstance(result, Direct)
-            self._answer(result) if isinstance(result, Response) else self._fail(result)
-        elif isinstance(result, Response):
-            self._spawn(self._wait_out, result, again)
+    def _decide(self, result: Result) -> Retry | None:
+        assert self.attempt is not None
+        self.note(result)
+        return retry.decide(self.attempt, result, self.service.target.throttle, time.monotonic())
+
+    def _conclude(self, result: Result, again: Retry | None) -> None:
+        assert self.attempt is not None
+        handling = self.attempt.handling
+        self._release()
+        if again is not None:
+            if isinstance(result, Response) and handling:
+                self._throttled = _Answer(result, handling)
+            self.move(BACKING_OFF)
+            self.attempt = again.attempt
+            if again.delay is None:
+                self._try_again(again)
+            else:
+                self._spawn(self._back_off, again, again.delay)
+        elif isinstance(result, Problem):
+            self._fail(result)
         else:
-            self._send_again(again)
+            assert isinstance(result, Response) and handling
+            self._answer(result, handling)
 
-    async def _wait_out(self, throttled: Response, again: Again) -> None:
-        self._throttled, self.handling = (throttled, self.handling), None
-        if await self.service.dispatcher.sit_out(self, again.delay):
-            self._send_again(again)
+    async def _back_off(self, again: Retry, delay: float) -> None:
+        if await self.service.dispatcher.queue.back_off(again.attempt, delay):
+            self._try_again(again)
         else:
             self._fail(Problem("shutting_down", ""))
 
-    def _send_again(self, again: Again) -> None:
-        dispatcher, now = self.service.dispatcher, time.monotonic()
-        self.service.metrics.resends[again.cause] += 1
-        self._history = again.history
-        self.forget_place()
-        if again.directly and self._way is Way.DIRECT:
-            self._send_directly(again.directly, now)
-        elif again.directly:
-            self._reason = again.directly
-            dispatcher.admit(self, now, Kind.RESEND, is_new=False)
-        elif self.cohort:
-            self._reason = Reason.RESENT  # should it be alone in its cohort
-            dispatcher.admit(self, now, Kind.COHORT, is_new=False)
-            self.cohort = None
-        else:
-            self._way, self._reason = Way.SHARED, Reason.ALONE
-            self._queue(now)
+    def _try_again(self, again: Retry) -> None:
+        self.service.context.events.request_retried(self, again.cause)
+        self.service.dispatcher.submit(again.attempt, time.monotonic())
 
-    def _answer(self, response: Response) -> None:
-        request, service, handling = self.request, self.service, self.handling
-        assert handling is not None
-        shown = self.links.rewrite(request, response) if self.links else response
-        self.exchange.answer(shown, handling.line)
-        if 400 <= response.status <= 404:
-            service.diagnosis.note_refusal(request, response)
-        if service.target.verify_reads and self.part.is_read and handling.mode is Mode.BATCHED:
-            service.verifier.offer(self.part, response, self.exchange.started)
-        self._end()
+    # Answering
+
+    def _answer(self, response: Response, handling: Handling) -> None:
+        shown = self.links.rewrite(self.request, response) if self.links else response
+        self.move(ANSWERING)
+        self.exchange.answer(shown, self._header(handling))
+        self._end(handling, response)
+
+    def _header(self, handling: Handling) -> str:
+        return handling.line
 
     def _fail(self, error: Exception) -> None:
         if not isinstance(error, Problem):
             log_internal_error(error, target=self.service.target.name)
-            outcome = Outcome.UNKNOWN if self.handling else Outcome.NOT_RUN
-            error = Problem("internal_error", "", outcome)
-        if self._has_ended:
+            error = Problem("internal_error", "", self.outcome)
+        if self.phase is DONE:
             return
-        exchange, request, service = self.exchange, self.request, self.service
-        is_in_doubt = error.outcome is Outcome.UNKNOWN and not (self.part and self.part.is_read)
-        if self._throttled and not (is_in_doubt or exchange.status):
+        exchange, attempt = self.exchange, self.attempt
+        if _GROUP in self.request.controls and self.phase in (READING, PLANNED):
+            self._fail_group()
+        self._withdraw()
+        self.note(error)
+        is_in_doubt = self.may_have_run and attempt is not None and not attempt.part.is_read
+        if self._throttled and not is_in_doubt and self.phase is not ANSWERING:
             # The 429 is still the truth, as no write can have run since.
-            (response, self.handling), self._throttled = self._throttled, None
-            self._answer(response)
+            throttled, self._throttled = self._throttled, None
+            self._answer(*throttled)
             return
-        if _GROUP in request.controls and not self.arrived:  # it never joined its group
-            name, lane = (
-                groups.group_name(request.controls[_GROUP]),
-                service.planner.lane_by_head(request),
-            )
-            service.dispatcher.groups.spoil(lane, name, self._step, service.target)
-        accounting.count_problem(service.metrics, service.target.name, error)
-        if exchange.status:
+        if self.phase is not ANSWERING:
+            self.move(ANSWERING)
+        handling = (attempt and attempt.handling) or Handling.rejected(error.name)
+        if exchange.status:  # half an answer must not pass for a whole one
             exchange.keep_alive = False
             exchange.connection.reset()
+            self._end(handling, self._relayed, error)
         else:
-            service.metrics.unknown_outcomes += is_in_doubt
-            self.handling = self.handling or Handling.rejected(error)
-            exchange.answer(error.response(), self.handling.line)
-        self._end()
+            exchange.answer(error.response(), self._header(handling))
+            self._end(handling, None, error)
+
+    def _fail_group(self) -> None:
+        """It never joined its group, so the other steps must be told."""
+        service, name = self.service, groups.group_name(self.request.controls[_GROUP])
+        lane = service.planner.lane_by_head(self.request)
+        service.dispatcher.queue.groups.fail_by_name(lane, name, self._step, service.target)
+
+    def abandon(self) -> None:
+        self._throttled = None
+        self._fail(Problem("shutting_down", "`drain.timeout` passed.", self.outcome))
+
+    def leave(self) -> None:
+        if self.phase is not DONE:
+            self._withdraw()
+            self._end((self.attempt and self.attempt.handling) or LEFT_UNSENT, self._relayed)
+
+    # Done
+
+    def _withdraw(self) -> None:
+        if self.attempt:
+            self.service.dispatcher.queue.withdraw(self.attempt)
+
+    def _end(
+        self, handling: Handling, answer: Response | None, problem: Problem | None = None
+    ) -> None:
+        """Every request passes here, once."""
+        self.move(DONE)
+        service, exchange = self.service, self.exchange
+        if task := self._task:
+            self._release()
+            self._task = None
+            if task is not asyncio.current_task():
+                task.cancel()
+        service.active -= 1
+        service.buffered -= self._buffered
+        ending = Ending(handling, exchange.status, exchange.started, answer, problem)
+        service.context.events.request_ended(self, ending)
+        self.attempt = None  # the two point at each other, and cycles are seldom collected
+        exchange.end()
 
     def _spawn(self, step: Callable[..., Awaitable[None]], *arguments: Any) -> None:
         async def run() -> None:
@@ -326,25 +343,3 @@ class Handler(Caller, kw_only=True):
                 self._fail(error)
 
         self._task = asyncio.create_task(run())
-
-    def _end(self) -> None:
-        """Every request passes here, once."""
-        if self._has_ended:
-            return
-        self._has_ended, service, exchange = True, self.service, self.exchange
-        handling = self.handling or accounting.LEFT_UNSENT
-        if self.is_waiting:
-            service.dispatcher.withdraw(self)
-        if self._task:
-            self._release()
-            task, self._task = self._task, None
-            if task is not asyncio.current_task():
-                task.cancel()
-        service.active -= 1
-        service.buffered -= self._buffered
-        if self.part and not self.part.is_read:
-            service.verifier.write_ends(self.request)
-        accounting.count_answer(service.metrics, exchange, handling)
-        if service.logs_requests:
-            accounting.log_request(service.target.name, self.request, exchange, handling)
-        exchange.end()

@@ -6,7 +6,6 @@ from urllib.parse import unquote
 
 from coalescer.config.settings import Target
 from coalescer.dialects.base import Dialect
-from coalescer.dialects.common.headers import class_of
 from coalescer.dialects.parts import NO_LANE, Direct, HeaderClass, Lane, Part, Reason, Step
 from coalescer.messages import Layout, Request, picker
 from coalescer.schema.values import show_bytes
@@ -71,10 +70,12 @@ class Planner:
         self._last_source: tuple[object, ...] = ()
 
     def plan(self, request: Request, step: Step | None = None) -> Part | Direct:
-        """Judge a request whose body is in hand."""
+        """Judge a request whose body has been read, unless it was too large or is not needed."""
         part = self.place(request, step)
         if isinstance(part, Direct):
             return part
+        if request.has_body and not request.body:
+            return self._too_large()
         part = self.dialect.render(part)
         if (
             isinstance(part, Part)
@@ -119,7 +120,7 @@ class Planner:
             is_read = dialect.is_read(request)
         return Part(request, NO_LANE, [], is_read, quota=dialect.quota_of(request))
 
-    def too_large(self) -> Direct:
+    def _too_large(self) -> Direct:
         why = f"the body is larger than {show_bytes(self.target.max_body)}"
         return Direct(Reason.TOO_LARGE, why, "max_body")
 
@@ -132,7 +133,7 @@ class Planner:
         )
 
     def class_of(self, lower_name: str) -> HeaderClass:
-        kind = class_of(self.dialect, lower_name)
+        kind = self.dialect.classify(lower_name)
         is_listed = kind is HeaderClass.UNKNOWN and lower_name in self.target.part_headers
         return HeaderClass.PART if is_listed else kind
 
@@ -157,7 +158,7 @@ class Planner:
             if request.method == "GET":
                 return Direct(Reason.BODY, "a GET with a body cannot be a part")
             if request.declared_length > target.max_body:
-                return self.too_large()
+                return self._too_large()
         return None
 
     def _is_elsewhere(self, request: Request) -> bool:

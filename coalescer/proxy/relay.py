@@ -70,7 +70,7 @@ async def _relay_rewriting(
     original = first
     # A plain body of unknown length may be a slow stream, and loses nothing by flowing at once.
     if recoder.is_compressed or head.header("content-length"):
-        original = await _hold(stream, first, exchange.connection.host.memory)
+        original = await _hold(stream, first, exchange.connection.port.memory)
     last = stream.finished  # read once: the end may come while `feed` is at work
     try:
         rewritten = await recoder.feed(original, last=last)

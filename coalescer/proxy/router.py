@@ -2,26 +2,23 @@
 
 from collections.abc import Mapping
 
-from coalescer.batching.caller import Handling
 from coalescer.config.addresses import Address
 from coalescer.config.routes import RouteTable
 from coalescer.errors import Problem
 from coalescer.messages import Request
-from coalescer.proxy import accounting
 from coalescer.proxy.handler import Handler
 from coalescer.proxy.service import Service
-from coalescer.telemetry.metrics import UNROUTED, Metrics, TargetMetrics
 from coalescer.transport.downstream.exchange import Exchange
 from coalescer.wire.uris import split_uri
 
 
 class Router:
     def __init__(
-        self, routes: RouteTable, services: Mapping[str, Service], metrics: Metrics
+        self, routes: RouteTable, services: Mapping[str, Service], unrouted: Service
     ) -> None:
         self._routes = routes
         self._services = services
-        self._unrouted = metrics.of(UNROUTED)
+        self._unrouted = unrouted
 
     def handle(self, exchange: Exchange) -> None:
         connection = exchange.connection
@@ -40,15 +37,12 @@ class Router:
             return
         service = self._services[target.name]
         authority = authority or str(Address(*connection.transport.get_extra_info("sockname")[:2]))
-        links = service.links.get(connection.scheme, authority, connection.host.is_loopback)
-        head = exchange.layout, exchange.values
-        request = Request(exchange.method, uri, (), b"", head)
-        Handler(service=service, exchange=exchange, request=request, links=links).start()
+        links = service.links.get(connection.scheme, authority, connection.port.is_loopback)
+        request = Request(exchange.method, uri, (), b"", (exchange.layout, exchange.values))
+        Handler(request=request, service=service, exchange=exchange, links=links).start()
 
 
-def refuse(exchange: Exchange, problem: Problem, unrouted: TargetMetrics) -> None:
-    handling = Handling.rejected(problem)
-    accounting.count_problem(unrouted, UNROUTED, problem)
-    exchange.answer(problem.response(), handling.line)
-    accounting.count_answer(unrouted, exchange, handling)
-    exchange.end()
+def refuse(exchange: Exchange, problem: Problem, service: Service) -> None:
+    Handler(request=Request(exchange.method, ""), service=service, exchange=exchange).refuse(
+        problem
+    )

@@ -1,60 +1,79 @@
 """What the requests of one target share."""
 
-import contextlib
 import ssl
+from collections.abc import Sequence
 
+from coalescer.batching.context import Context
 from coalescer.batching.dispatcher import Dispatcher
-from coalescer.batching.observer import Observer
+from coalescer.batching.events import EventListener, Events
+from coalescer.config.addresses import BaseUrl
 from coalescer.config.settings import Target
-from coalescer.proxy.diagnosis import Diagnosis
+from coalescer.dialects.base import Dialect
+from coalescer.dialects.passthrough import Passthrough
 from coalescer.proxy.links.rewriting import LinksByHost
 from coalescer.proxy.planner import Planner
-from coalescer.proxy.verify.verifier import Verifier
-from coalescer.telemetry.metrics import Gauges, TargetMetrics
-from coalescer.transport.downstream.connection import Connection
+from coalescer.scheduler.limits.upstream_limits import UpstreamLimits
+from coalescer.telemetry.metrics import UNROUTED
+from coalescer.telemetry.notices import Notices
+from coalescer.transport.downstream.exchange import CallerConnection
 from coalescer.transport.memory import ReplyMemory
 from coalescer.transport.upstream.client import Upstream
 
+_NOWHERE = BaseUrl.parse("http://unrouted.invalid")
+
 
 class Service:
+    """`configure` it before its first request."""
+
     def __init__(
         self,
         target: Target,
-        trust: ssl.SSLContext | None,
-        metrics: TargetMetrics,
+        dialect: Dialect,
+        limits: UpstreamLimits,
+        notices: Notices,
         memory: ReplyMemory,
     ) -> None:
-        self.metrics = metrics
         self.active = 0  # requests
         self.buffered = 0  # bytes of their bodies
-        self.logs_requests = False
-        self.dialect = target.make_dialect()
-        self.upstream = Upstream(target, trust, target.idle_timeout)
-        self.dispatcher = Dispatcher(target, self.dialect, self.upstream, metrics, memory)
-        self.verifier = Verifier(self.dispatcher)
-        self._adopt(target, trust)
-        metrics.gauge_sources.append(self._gauges)
+        self.dialect = dialect
+        self.context = Context(target, EventListener(), dialect, notices, memory)
+        self._upstream = Upstream(target, None, target.idle_timeout)
+        self.dispatcher = Dispatcher(
+            self.context, self._upstream, limits, lambda request: self.planner.lane_by_head(request)
+        )
+
+    @classmethod
+    def passthrough(
+        cls,
+        listeners: Sequence[EventListener],
+        memory: ReplyMemory,
+        timeout: float = Target.timeout,
+    ) -> "Service":
+        """For requests that have no target. It batches nothing, and has no upstream of its own."""
+        target = Target(UNROUTED, "", _NOWHERE, None, timeout=timeout)
+        dialect = Passthrough("", "", None)
+        service = cls(target, dialect, UpstreamLimits(), Notices(UNROUTED), memory)
+        service.configure(target, None, listeners)
+        return service
 
     @property
     def is_busy(self) -> bool:
-        return bool(self.active or self.dispatcher.flights or self.verifier.workers)
+        return bool(self.active or self.dispatcher.batch_calls)
 
-    def can_become(self, target: Target) -> bool:
-        """Whether requests queued under the present settings may be sent under these."""
-        names = ("dialect", "upstream", "options", "idle_timeout")
-        return all(getattr(target, name) == getattr(self.target, name) for name in names)
+    def configure(
+        self, target: Target, trust: ssl.SSLContext | None, listeners: Sequence[EventListener]
+    ) -> None:
+        """The target may differ from the last in all but its dialect, options and upstream."""
+        self.target = self.context.target = target
+        self.only_observes = target.window.mode == "observe"
+        self.planner: Planner = Planner(target, self.dialect)
+        self.links = LinksByHost(target, self.dialect)
+        self.context.events = Events(listeners)
+        self._trust = trust
+        self._upstream.configure(target, trust, target.idle_timeout)
+        self.dispatcher.queue.reconfigure()
 
-    def retune(self, target: Target, trust: ssl.SSLContext | None) -> None:
-        self._adopt(target, trust)
-        self.upstream.retune(target, trust)
-        self.dispatcher.retune(target)
-
-    def succeed(self, old: "Service") -> None:
-        """The same server remembers the calls that were made under the old settings."""
-        if old.target.upstream.origin == self.target.upstream.origin:
-            self.dispatcher.scheduler.inherit(old.dispatcher.scheduler)
-
-    def own_upstream(self, connection: Connection) -> Upstream:
+    def own_upstream(self, connection: CallerConnection) -> Upstream:
         """A pool that only this caller's connection uses, and that closes with it."""
         own = connection.belongings.get(self)
         if not isinstance(own, Upstream):
@@ -63,28 +82,6 @@ class Service:
             connection.belongings[self] = own
         return own
 
-    def drain(self) -> None:
-        self.dispatcher.drain()
-        if self.observer:
-            self.observer.drain()
-
     async def close(self) -> None:
-        self.verifier.close()
-        if self.observer:
-            self.observer.close()
         await self.dispatcher.close()
-        self.upstream.close()
-        with contextlib.suppress(ValueError):  # a drain may overtake a reload's clean-up
-            self.metrics.gauge_sources.remove(self._gauges)
-
-    def _adopt(self, target: Target, trust: ssl.SSLContext | None) -> None:
-        self.target = target
-        self.planner = Planner(target, self.dialect)
-        self.links = LinksByHost(target, self.dialect)
-        self.diagnosis = Diagnosis(target, self.dialect, self.metrics)
-        observes = target.window.mode == "observe"
-        self.observer = Observer(target, self.dialect, self.metrics) if observes else None
-        self._trust = trust
-
-    def _gauges(self) -> Gauges:
-        return self.dispatcher.gauges(self.buffered)
+        self._upstream.close()

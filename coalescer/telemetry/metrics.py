@@ -40,14 +40,14 @@ class Mode(enum.StrEnum):
 
 
 class Gauges(NamedTuple):
-    queued_requests: int
-    queued_bytes: int
-    buffered_bytes: int
-    in_flight: int
-    lanes: int
-    batching_suspended: int
-    rate_limit_used_ratio: float
-    slow_shapes: int
+    queued_requests: int = 0
+    queued_bytes: int = 0
+    buffered_bytes: int = 0
+    in_flight: int = 0
+    lanes: int = 0
+    batching_suspended: int = 0
+    rate_limit_used_ratio: float = 0
+    slow_shapes: int = 0
 
 
 class Reasons(NamedTuple):
@@ -111,15 +111,6 @@ class TargetMetrics:
         self.errors = _zeros(PROBLEM_NAMES)
         self.unknown_outcomes = 0
         self.observed_calls = 0
-        # More than one while a reload's old settings finish their work.
-        self.gauge_sources: list[Callable[[], Gauges]] = []
-
-    def gauges(self) -> Gauges:
-        readings = [
-            Gauges._make(0 for _ in Gauges._fields),
-            *(source() for source in self.gauge_sources),
-        ]
-        return Gauges(*map(sum, zip(*readings, strict=True)))
 
 
 def _zeros(labels: Iterable[str]) -> dict[str, int]:
@@ -137,6 +128,7 @@ class Metrics(Collector):
         self.tunnels = _zeros(("opened", "refused", "failed"))
         self.tunnel_bytes = _zeros(("up", "down"))
         self.reply_bytes: Callable[[], int] = int
+        self.gauges_of: Callable[[str], Gauges] = lambda _: Gauges()
         self.registry = prometheus_client.CollectorRegistry()
         self.registry.register(self)
         prometheus_client.ProcessCollector(registry=self.registry)
@@ -149,7 +141,7 @@ class Metrics(Collector):
     def collect(self) -> Iterator[Metric]:
         yield from self._counters()
         yield from self._histograms()
-        readings = {name: target.gauges() for name, target in self._routed()}
+        readings = {name: self.gauges_of(name) for name, _ in self._routed()}
         for field, text in _GAUGE_HELP.items():
             family = GaugeMetricFamily(f"coalescer_{field}", text, labels=["target"])
             for name, gauges in readings.items():

@@ -18,6 +18,3 @@ class Notices:
 
     def clear(self) -> None:
         self.standing.clear()
-
-    def withdraw(self, event: str, subject: str = "") -> None:
-        self.standing.pop((event, subject), None)

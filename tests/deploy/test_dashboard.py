@@ -10,8 +10,8 @@ from urllib.parse import urlencode
 import pytest
 import yaml
 
-from coalescer.batching import recovery
-from coalescer.batching.window import FlushReason, Hold
+from coalescer.batching.failures import retry
+from coalescer.scheduler.labels import FlushReason, Hold
 from tests.emulators.workloads import Graph
 from tests.support.client import Ask, send, send_all
 from tests.support.proxy import Proxy, wait_until
@@ -205,5 +205,5 @@ def test_each_metric_and_reason_is_documented(proxy_and_upstream):
     page = (ROOT / "docs/metrics.md").read_text()
     names = re.findall(r"# TYPE coalescer_(\w+)", proxy.admin("/metrics"))
     assert set(re.findall(r"(?m)^\| `coalescer_(\w+)`", page)) == set(names)
-    for reason in (*FlushReason, *Hold, *recovery.CAUSES):
+    for reason in (*FlushReason, *Hold, *retry.CAUSES):
         assert f"\n| `{reason}` |" in page

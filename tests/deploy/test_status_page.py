@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from coalescer.batching.window import Hold
+from coalescer.scheduler.labels import Hold
 from tests.emulators.workloads import Graph
 from tests.support.client import Ask, send, send_all
 from tests.support.proxy import FIXED_WINDOW, Proxy, wait_until
@@ -107,7 +107,6 @@ async def test_notices_and_causes_name_the_setting(page, upstream):
 async def test_waiting_the_rate_limit_and_verified_reads_are_shown(page, proxy, upstream):
     await page.open(proxy.admin_url)
     await page.expect("h2, .rate-limit, .verification, .forecast, #tunnels", ["api"])
-    assert await page.evaluate("Object.keys(HOLDS)") == list(Hold)
     upstream.latency = 0.2
     settings = {"rate_limit": "100/1h", "verify_reads": "100%", "max_in_flight": 1}
     window = {"mode": "fixed", "max_wait": "60s", "max_requests": 2}
@@ -115,6 +114,8 @@ async def test_waiting_the_rate_limit_and_verified_reads_are_shown(page, proxy, 
         await send_all(limited.url, map(GRAPH.read, range(6)))
         await page.open(limited.admin_url)
         await page.expect(".holds code, .holds samp", ["slot", "max_in_flight"])
+        causes = json.loads(limited.admin("/status.json"))["targets"][0]["hold_causes"]
+        assert [*causes] == [Hold.RATE_LIMIT, Hold.QUOTA, Hold.SLOT, Hold.MEMORY]
         await page.expect(".verified code, .verified small", ["same", "6"])
         await page.expect(".used", [f"{len(upstream.calls)}% in use"])
 

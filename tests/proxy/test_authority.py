@@ -151,7 +151,9 @@ def test_an_unwritable_ca_dir_is_named(tmp_path):
 
 
 def test_cryptography_is_loaded_only_when_needed():
-    code = "import sys, coalescer.cli, coalescer.app.wrapper; print('cryptography' in sys.modules)"
+    code = (
+        "import sys, coalescer.cli, coalescer.app.run.wrapper; print('cryptography' in sys.modules)"
+    )
     assert subprocess.check_output([sys.executable, "-c", code]) == b"False\n"
 
 

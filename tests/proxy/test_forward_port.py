@@ -11,7 +11,7 @@ from prometheus_client.openmetrics.parser import text_string_to_metric_families
 
 from tests.emulators.workloads import WORKLOADS
 from tests.servers.node import NODE
-from tests.support.client import Ask, encode, send_bytes
+from tests.support.client import Ask, connect, encode, read_answer, send_bytes
 from tests.support.forwarding import (
     ask_through,
     environment,
@@ -252,3 +252,29 @@ async def test_a_strict_reader_accepts_the_tunnels_metrics(site):
         "coalescer_tunnels_total",
         "coalescer_tunnel_bytes_total",
     } <= names
+
+
+@pytest.mark.parametrize("where", ["the target's path", "another path", "another host"])
+@pytest.mark.parametrize(("method", "status", "tries"), [("GET", 200, 2), ("DELETE", 502, 1)])
+async def test_a_kept_connection_that_closes_costs_a_read_nothing_wherever_it_goes(
+    tmp_path, where, method, status, tries
+):
+    def closes_under_the_second_request(_request):
+        return None if len(called.requests) == 2 else reply()
+
+    forward = {"forward": {"listen": "127.0.0.1:0", "ca_dir": str(tmp_path)}}
+    with (
+        Origin(closes_under_the_second_request) as own,
+        Origin(closes_under_the_second_request) as other,
+        Proxy.to("odata", f"{own.url}/odata", top=forward) as proxy,
+    ):
+        called = other if where == "another host" else own
+        url = called.url + ("/odata/things" if where == "the target's path" else "/elsewhere")
+        reader, writer = await connect(proxy.forward_url)
+        with contextlib.closing(writer):
+            for ask in (Ask("GET", url), Ask(method, url)):
+                writer.write(encode(ask, "any"))
+                answer = await read_answer(reader)
+    warm, first, *again = called.requests
+    assert first.connection is warm.connection
+    assert (answer.status, 1 + len(again)) == (status, tries)

@@ -14,9 +14,9 @@ from tests.support.waiting import problem
 SERVE = ("serve", "--dialect", "graph", "--upstream", "http://127.0.0.1:1")
 BREAKAGES = {
     "the parser": "import httptools; del httptools.HttpRequestParser",
-    "a callback": "from coalescer.transport.parser import Parser; del Parser.on_url",
+    "a callback": "from coalescer.transport.downstream.parser import Parser; del Parser.on_url",
     "the client": "import aiohttp; aiohttp.ClientSession.request = None",
-    "odd bytes": "from coalescer.transport import odd_bytes as o; o.restore_next_head = print",
+    "odd bytes": "import coalescer.transport.upstream.odd_bytes as o; o.restore_next_head = print",
 }
 
 
@@ -52,10 +52,10 @@ main()
 @pytest.mark.parametrize(
     "place",
     [
-        "coalescer.transport.parser.Parser.on_url",
-        "coalescer.proxy.entrance.Entrance.handle",
+        "coalescer.transport.downstream.parser.Parser.on_url",
+        "coalescer.proxy.router.Router.handle",
         "coalescer.proxy.handler.Handler._plan",
-        "coalescer.proxy.handler.Handler._open_stream",
+        "coalescer.proxy.handler.Handler._call_directly",
     ],
 )
 async def test_an_exception_on_a_connection_is_logged_and_its_caller_does_not_hang(place):

@@ -1,7 +1,6 @@
 """Rate limits, pauses and priorities, as the upstream sees them."""
 
 import asyncio
-import signal
 import time
 from dataclasses import replace
 
@@ -9,12 +8,13 @@ import pytest
 
 from tests.emulators.workloads import WORKLOADS
 from tests.proxy.test_groups import group
-from tests.proxy.test_lifecycle import reloaded, retarget
+from tests.proxy.test_reload import reload
 from tests.support.client import Ask, send, send_all
 from tests.support.forwarding import ask_through
 from tests.support.origin import Origin, reply
 from tests.support.proxy import FIXED_WINDOW, Proxy
 from tests.support.waiting import at_rest, full_at, problem, queued, start, start_in_order, until
+from tests.unit.dialects.kit import http_part, multipart_reply
 
 graph, dataverse, arm = WORKLOADS["graph"], WORKLOADS["dataverse"], WORKLOADS["arm"]
 
@@ -44,12 +44,6 @@ async def test_batches_direct_calls_and_resends_all_count_and_the_rest_are_refus
     assert {answer.status for answer in (*resent, *last, *others)} == {201}
     assert all(map(is_refusal, refused))
     assert [graph.times_ran(up, n) for n in (5, 6, 7)] == [0, 0, 0]
-
-
-async def reload(proxy, **settings):
-    retarget(proxy, **settings)
-    proxy.process.send_signal(signal.SIGHUP)
-    await reloaded(proxy)
 
 
 @pytest.mark.parametrize("change", [{}, {"idle_timeout": "3s"}])
@@ -131,6 +125,30 @@ async def test_a_pause_past_the_timeout_refuses_newcomers_without_a_call():
         (429, "3600")
     ] * 2
     assert len(origin.requests) == 2
+
+
+@pytest.mark.parametrize("way", ["merged", "alone", "bypassed", "resent", "verified"])
+async def test_a_429_pauses_its_lane_by_whichever_way_the_call_went(way):
+    def script(request):
+        if b"$batch" not in request.target:
+            return reply(429, {"Retry-After": "3600"})
+        return reply(413) if way == "resent" else batch_of_two
+
+    kind = {"Content-Type": "multipart/mixed; boundary=edge"}
+    batch_of_two = reply(200, kind, multipart_reply([http_part(200, "{}")] * 2).body)
+    one, two = dataverse.read(1), dataverse.read(2)
+    bypassed = Ask("GET", one.target, {**one.headers, "Coalescer-Bypass": "1"})
+    asks = {"merged": [one, one], "alone": [one], "bypassed": [bypassed]}.get(way, [one, two])
+    settings = {"throttle": {"retries": 1}, "window": FIXED_WINDOW, "verify_reads": "100%"}
+    with Origin(script) as origin, Proxy.to("dataverse", origin.url, **settings) as proxy:
+        answers = await send_all(proxy.url, asks)
+        if way == "verified":
+            await until(lambda: proxy.metric("verified_total", result="failed"), "a comparison")
+        await at_rest(proxy)
+        calls = len(origin.requests)
+        assert is_refusal(await send(proxy.url, dataverse.read(3)))
+        assert len(origin.requests) == calls
+    assert ("merged" in [answer.how for answer in answers]) == (way == "merged")
 
 
 async def test_a_lane_that_goes_direct_keeps_to_its_pause():

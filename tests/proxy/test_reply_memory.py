@@ -12,7 +12,7 @@ from tests.support.client import Ask, encode, read_answer, send_all
 from tests.support.origin import Origin, reply
 from tests.support.proxy import Proxy
 from tests.support.waiting import full_at, until
-from tests.unit.dialect_kit import planner_for
+from tests.unit.dialects.kit import planner_for
 
 JSON = "application/json"
 SIZE = 6_000_000  # more than the sockets between the proxy and a caller can hold

@@ -15,7 +15,8 @@ from coalescer.config.build import build
 from coalescer.forward import dialing
 from coalescer.forward.listener import ForwardListener
 from coalescer.forward.port import ForwardPort
-from coalescer.proxy.accounting import REASONS
+from coalescer.proxy.reporting.metrics import REASONS
+from coalescer.proxy.service import Service
 from coalescer.telemetry.metrics import Metrics
 from coalescer.transport.memory import ReplyMemory
 from coalescer.transport.upstream.client import Upstream
@@ -170,7 +171,7 @@ async def test_a_plain_request_goes_only_to_addresses_that_were_checked(tmp_path
         socket.create_server(("127.0.0.1", 0)), metrics, ReplyMemory(1 << 20)
     )
     port = ForwardPort(config, config.forward)
-    port.open(listener, [], {}, metrics)
+    port.open(listener, [], {}, Service.passthrough([], listener.memory), metrics)
 
     async def changes_its_answer(address):
         return [Address(hosts.pop(0), address.port)]

@@ -8,7 +8,7 @@ from tests.emulators.blob import VERSION, sas
 from tests.emulators.credentials import StaticCredential
 from tests.emulators.workloads import WORKLOADS, Blob
 from tests.support.client import Ask, send_all
-from tests.unit.dialect_kit import planner_for
+from tests.unit.dialects.kit import planner_for
 
 from .harness import (
     in_threads,

@@ -8,7 +8,7 @@ from coalescer.errors import ConfigError
 from tests.emulators.workloads import WORKLOADS, Dataverse
 from tests.proxy.test_groups import group
 from tests.support.client import send_all
-from tests.unit.dialect_kit import plan, planner_for
+from tests.unit.dialects.kit import plan, planner_for
 
 from .harness import proxied, statuses, was_batched, window_of, with_headers
 

@@ -9,7 +9,6 @@ import msgspec
 from aiohttp import web
 from prometheus_client import exposition
 
-from coalescer.app.admin import status
 from coalescer.telemetry.metrics import Metrics
 from coalescer.transport.downstream.ports import bound_address
 
@@ -22,12 +21,12 @@ _PAGE_POLICY = (
 
 class Admin:
     def __init__(
-        self, metrics: Metrics, is_ready: Callable[[], bool], dialects: Callable[[], dict[str, str]]
+        self, metrics: Metrics, is_ready: Callable[[], bool], status: Callable[[], object]
     ) -> None:
         self.url = ""
         self._metrics = metrics
         self._is_ready = is_ready
-        self._dialects = dialects
+        self._status = status
         self._http = web.Server(self._handle, access_log=None, keepalive_timeout=_IDLE_SECONDS)
         self._accepting: asyncio.Server | None = None
 
@@ -58,9 +57,8 @@ class Admin:
                 ready = self._is_ready()
                 return web.Response(status=200 if ready else 503, text="ok\n" if ready else "no\n")
             case "/status.json":
-                snapshot = status.snapshot(self._metrics, self._dialects(), self._is_ready())
                 return web.Response(
-                    body=msgspec.json.encode(snapshot),
+                    body=msgspec.json.encode(self._status()),
                     headers={"Content-Type": "application/json", "Cache-Control": "no-store"},
                 )
             case "/":

@@ -1,13 +1,18 @@
 """The numbers behind the status page. Their form is private to that page."""
 
+import time
 from collections.abc import Iterable, Mapping
 
 from coalescer import __version__
-from coalescer.proxy.diagnosis import CIRCUMSTANCES
+from coalescer.proxy.reporting.diagnosis import CIRCUMSTANCES
+from coalescer.proxy.service import Service
+from coalescer.scheduler.labels import Hold
+from coalescer.scheduler.policy import Policy
+from coalescer.scheduler.wait_rules import RULES
 from coalescer.telemetry.metrics import UNROUTED, Histogram, Metrics, Mode, TargetMetrics
 
 
-def snapshot(metrics: Metrics, dialects: Mapping[str, str], ready: bool) -> dict[str, object]:
+def snapshot(metrics: Metrics, services: Mapping[str, Service], ready: bool) -> dict[str, object]:
     return {
         "version": __version__,
         "ready": ready,
@@ -19,15 +24,18 @@ def snapshot(metrics: Metrics, dialects: Mapping[str, str], ready: bool) -> dict
             "bytes": metrics.tunnel_bytes,
         },
         "targets": [
-            {"name": name, "dialect": dialect, **_target(metrics.of(name))}
-            for name, dialect in dialects.items()
+            _target(service, metrics.of(name)) | metrics.gauges_of(name)._asdict()
+            for name, service in services.items()
         ],
     }
 
 
-def _target(metrics: TargetMetrics) -> dict[str, object]:
+def _target(service: Service, metrics: TargetMetrics) -> dict[str, object]:
     served = [h for mode, h in metrics.request_duration.items() if mode is not Mode.REJECTED]
+    suspensions = service.dispatcher.breaker.notices(time.monotonic())
     return {
+        "name": service.target.name,
+        "dialect": service.target.dialect,
         "requests": {mode.value: sum(codes.values()) for mode, codes in metrics.requests.items()},
         "upstream_calls": sum(sum(h.counts) for h in metrics.upstream_duration.values()),
         "fill": _summed([metrics.batch_fill]),
@@ -35,13 +43,18 @@ def _target(metrics: TargetMetrics) -> dict[str, object]:
         "window_wait": _summed([metrics.window_wait]),
         "direct": {str(reason): count for reason, count in metrics.direct.items() if count},
         "holds": {str(reason): count for reason, count in metrics.holds.items() if count},
-        "notices": list(metrics.notices.standing.values()),
+        "hold_causes": _hold_causes(service.dispatcher.queue.scheduler.policy),
+        "notices": [*metrics.notices.standing.values(), *suspensions],
         "observed_calls": metrics.observed_calls,
         "verified": metrics.verified,
         "direct_causes": _direct_causes(metrics),
         "errors": {reason: count for reason, count in metrics.errors.items() if count},
-        **metrics.gauges()._asdict(),
     }
+
+
+def _hold_causes(policy: Policy) -> dict[str, str]:
+    rules = (rule for rule in RULES if isinstance(rule.label, Hold) and rule.is_on(policy))
+    return {rule.label.value: f"A request waits {rule.explain(policy)}." for rule in rules}
 
 
 def _direct_causes(metrics: TargetMetrics) -> list[dict[str, object]]:

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from coalescer.dialects.arangodb import server as arangodb_server
 from coalescer.dialects.arangodb.server import ArangoOptions
+from coalescer.dialects.array_dialect import ArrayDialect
 from coalescer.dialects.common import arrays, refusals
 from coalescer.dialects.common.refusals import Refusal, Trouble
 from coalescer.dialects.parts import (
@@ -58,7 +59,7 @@ _ELEMENTS = msgspec.json.Decoder(list[_Element])
 _FAILURE = msgspec.json.Decoder(_Failure)
 
 
-class ArangoArrays(arrays.ArrayDialect):
+class ArangoArrays(ArrayDialect):
     options_type = ArangoOptions
     most_parts = None
     default_parts = 100
@@ -69,7 +70,7 @@ class ArangoArrays(arrays.ArrayDialect):
         super().__init__(origin, base_path, options)
         self._path = re.compile(arangodb_server.database_pattern(base_path) + _DOCUMENT, re.ASCII)
 
-    def classify(self, lower_name: str) -> HeaderClass | None:
+    def classify(self, lower_name: str) -> HeaderClass:
         return arangodb_server.classify(lower_name) or super().classify(lower_name)
 
     def locate(self, request: Request) -> str | Direct:

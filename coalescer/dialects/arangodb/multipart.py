@@ -42,8 +42,8 @@ class ArangoDb(base.Dialect):
     def chosen_by(cls, options: ArangoOptions) -> type[base.Dialect]:
         return ArangoArrays if options.batch_api == "arrays" else cls
 
-    def classify(self, lower_name: str) -> HeaderClass | None:
-        return arangodb_server.classify(lower_name)
+    def classify(self, lower_name: str) -> HeaderClass:
+        return arangodb_server.classify(lower_name) or super().classify(lower_name)
 
     def locate(self, request: Request) -> str | Direct:
         if refused := arangodb_server.check_standalone(request):
@@ -109,7 +109,7 @@ class ArangoDb(base.Dialect):
         cause = _REMOVED if is_missing else super().why_refused(lane, reply)
         return f"{cause}; `batch_api: arrays` batches document reads and inserts without it"
 
-    def fallback_scope(self, lane: Lane) -> str:
+    def breaker_scope(self, lane: Lane) -> str:
         return ""
 
 

@@ -266,7 +266,7 @@ class AzureBlob(base.Dialect):
             )
         return f"{url} refuses the callers' SAS, which may have expired or lack a permission"
 
-    def fallback_scope(self, lane: Lane) -> str:
+    def breaker_scope(self, lane: Lane) -> str:
         return ""
 
 

@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple
 
 from msgspec.structs import replace
 
+from coalescer.dialects.array_dialect import ArrayDialect
 from coalescer.dialects.bulk import failures, routes
 from coalescer.dialects.bulk.joins import Joins
 from coalescer.dialects.bulk.lookups import Lookups
@@ -30,7 +31,7 @@ class _Match(NamedTuple):
     is_listed: bool  # whether `query` has them all
 
 
-class Bulk(arrays.ArrayDialect):
+class Bulk(ArrayDialect):
     options_type = Options
     methods = frozenset(routes.METHODS)
     most_parts = None
@@ -41,7 +42,7 @@ class Bulk(arrays.ArrayDialect):
     batch_overhead = 256  # for the members around the array
     # A joined call has its callers' own type, which may name the form of the rows.
     header_classes: ClassVar = {
-        **arrays.ArrayDialect.header_classes,
+        **ArrayDialect.header_classes,
         "content-type": HeaderClass.BATCH,
     }
 
@@ -134,7 +135,7 @@ class Bulk(arrays.ArrayDialect):
     def batch_method(self, lane: Lane) -> str:
         return self._packings[lane.variant].endpoint.bulk.method
 
-    def fallback_scope(self, lane: Lane) -> str:
+    def breaker_scope(self, lane: Lane) -> str:
         # With the query, so that a bad value in one caller's says nothing against the others.
         return f"{lane.variant} {lane.endpoint}"
 

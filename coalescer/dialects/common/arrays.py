@@ -1,31 +1,19 @@
 """What the protocols share whose batch is a JSON array, with no head for each part."""
 
 import re
-from collections.abc import Hashable, Mapping
-from typing import Any, ClassVar
+from collections.abc import Hashable
+from typing import Any
 
 import msgspec
 
-from coalescer.dialects import base
 from coalescer.dialects.common import rules
-from coalescer.dialects.parts import Direct, HeaderClass, Lane, Reason
+from coalescer.dialects.parts import Direct, Lane, Reason
 from coalescer.errors import MalformedError
 from coalescer.messages import Headers, Request, Response, media_type, without
 from coalescer.wire import json_text
 
 Members = dict[str, msgspec.Raw]
 
-_NAMES = {
-    HeaderClass.DROPPED: "content-type date",
-    # An element has no headers, so callers must agree on those that can change an answer.
-    HeaderClass.BATCH: """
-        accept accept-charset accept-language cache-control pragma content-language prefer
-        odata-version odata-maxversion api-key x-api-key x-goog-api-key
-    """,
-    HeaderClass.DIRECT: """
-        if-match if-none-match if-modified-since if-unmodified-since idempotency-key
-    """,
-}
 # These describe the bytes of the whole reply, or would put several callers in one session.
 _OF_THE_WHOLE_REPLY = frozenset(
     {
@@ -44,17 +32,6 @@ _ANY = msgspec.json.Decoder()
 _MEMBERS = msgspec.json.Decoder(Members)
 _ELEMENTS = msgspec.json.Decoder(list[msgspec.Raw])
 write_json = msgspec.json.Encoder().encode
-
-
-class ArrayDialect(base.Dialect):
-    part_overhead = len(",")
-    batch_overhead = len("[]")
-    header_classes: ClassVar[Mapping[str, HeaderClass]] = {
-        name: kind for kind, names in _NAMES.items() for name in names.split()
-    }
-
-    def fallback_scope(self, lane: Lane) -> str:
-        return lane.endpoint.partition("?")[0]
 
 
 def check_json_head(request: Request) -> Direct | None:

@@ -1,6 +1,5 @@
 """The class of each request header, where a dialect does not say otherwise."""
 
-from coalescer.dialects.base import Dialect
 from coalescer.dialects.parts import HeaderClass
 from coalescer.messages import METHOD_OVERRIDES
 
@@ -39,6 +38,6 @@ _TRACE_PREFIXES = (
 )
 
 
-def class_of(dialect: Dialect, lower_name: str) -> HeaderClass:
+def usual_class(lower_name: str) -> HeaderClass:
     default = HeaderClass.TRACE if lower_name.startswith(_TRACE_PREFIXES) else HeaderClass.UNKNOWN
-    return dialect.classify(lower_name) or _CLASSES.get(lower_name, default)
+    return _CLASSES.get(lower_name, default)

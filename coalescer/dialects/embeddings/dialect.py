@@ -12,6 +12,7 @@ from typing import Annotated, Any, ClassVar, NamedTuple
 import msgspec
 from msgspec.structs import replace
 
+from coalescer.dialects.array_dialect import ArrayDialect
 from coalescer.dialects.common import arrays, limit_errors, quoting, refusals
 from coalescer.dialects.common.arrays import Members
 from coalescer.dialects.common.refusals import Refusal, Trouble
@@ -63,7 +64,7 @@ class _Inputs(NamedTuple):
     size: token_usage.Size
 
 
-class Embeddings(arrays.ArrayDialect):
+class Embeddings(ArrayDialect):
     options_type = EmbeddingsOptions
     methods = frozenset({"POST"})
     most_parts = _MOST_INPUTS
@@ -71,7 +72,7 @@ class Embeddings(arrays.ArrayDialect):
     throttles_calls = True
     counts_items = True
     header_classes: ClassVar[Mapping[str, HeaderClass]] = {
-        **arrays.ArrayDialect.header_classes,
+        **ArrayDialect.header_classes,
         "openai-organization": HeaderClass.BATCH,
         "openai-project": HeaderClass.BATCH,
         "ocp-apim-subscription-key": HeaderClass.BATCH,
@@ -83,7 +84,7 @@ class Embeddings(arrays.ArrayDialect):
         self._most_inputs = options.max_items or _MOST_INPUTS_AT.get(origin, _MOST_INPUTS)
         self.works_on_one_batch = not _HOSTED.search(origin)  # type: ignore[misc]
 
-    def classify(self, lower_name: str) -> HeaderClass | None:
+    def classify(self, lower_name: str) -> HeaderClass:
         if lower_name.startswith("x-stainless-"):  # the SDK's platform, timeout and retry count
             return HeaderClass.TRACE
         return super().classify(lower_name)

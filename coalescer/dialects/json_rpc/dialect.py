@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import msgspec
 from msgspec.structs import replace
 
+from coalescer.dialects.array_dialect import ArrayDialect
 from coalescer.dialects.common import arrays, ids, quoting, refusals, rules
 from coalescer.dialects.common.refusals import Refusal, Trouble
 from coalescer.dialects.json_rpc import refusals as json_rpc_refusals
@@ -41,7 +42,7 @@ class JsonRpcOptions:
     exclude_methods: Annotated[tuple[str, ...], _PATTERNS] = ()
 
 
-class JsonRpc(arrays.ArrayDialect):
+class JsonRpc(ArrayDialect):
     options_type = JsonRpcOptions
     methods = frozenset({"POST"})
     most_parts = None

@@ -7,18 +7,20 @@ import time
 from collections import deque
 from typing import NamedTuple
 
-from coalescer.batching.dispatcher import Dispatcher
-from coalescer.batching.shapes import shape_of
-from coalescer.dialects.parts import Part
+from coalescer.batching.caller import Caller
+from coalescer.batching.events import Call, CallKind, Ending, EventListener
+from coalescer.dialects.parts import Direct, Part
 from coalescer.errors import Problem
 from coalescer.messages import Request, Response
+from coalescer.proxy.service import Service
 from coalescer.proxy.verify.comparison import differences
+from coalescer.scheduler.estimators.slow_shapes import shape_of
 from coalescer.telemetry.logs import log_internal_error, warn_sparingly
+from coalescer.telemetry.metrics import Mode, TargetMetrics
 from coalescer.transport.memory import Reservation
 
 _MOST_WAITING, _MOST_WAITING_BYTES = 2000, 16_000_000
 _WORKERS = 4
-_POLL_SECONDS = 0.05
 _STALE_SECONDS = 30.0  # the older an answer, the likelier that its data has simply changed
 _MOST_POINTERS = 20
 _WRITES_REMEMBERED = 4096
@@ -35,20 +37,40 @@ class _Sample(NamedTuple):
         return len(self.answer.body) + len(self.part.request.body)
 
 
-class Verifier:
-    def __init__(self, dispatcher: Dispatcher) -> None:
+class Verifier(EventListener):
+    def __init__(self, service: Service, metrics: TargetMetrics) -> None:
         self.workers: set[asyncio.Task[None]] = set()
-        self._dispatcher = dispatcher
+        self._service = service
+        self._metrics = metrics
         self._waiting: deque[_Sample] = deque()
         self._waiting_bytes = 0
-        self._writing: dict[Request, None] = {}
+        self._writing: set[Request] = set()
         self._written: deque[tuple[float, str]] = deque(maxlen=_WRITES_REMEMBERED)
 
-    def offer(self, part: Part, answer: Response, asked: float) -> None:
-        """Call once the caller of a batched read has its answer."""
+    def request_planned(self, caller: Caller, plan: Part | Direct) -> None:
+        if caller.attempt and not caller.attempt.part.is_read:
+            self._writing.add(caller.request)
+
+    def request_ended(self, caller: Caller, ending: Ending) -> None:
+        attempt, was_batched = caller.attempt, ending.handling.mode is Mode.BATCHED
+        if caller.request in self._writing:
+            self._writing.remove(caller.request)
+            self._written.append((time.monotonic(), _collection(caller.request)))
+        elif attempt and attempt.part.is_read and was_batched and ending.answer:
+            self._offer(attempt.part, ending.answer, ending.started)
+
+    def forget_writes(self) -> None:
+        """Call when it stops listening, as it will not hear them end."""
+        self._writing.clear()
+
+    def close(self) -> None:
+        for worker in self.workers:
+            worker.cancel()
+
+    def _offer(self, part: Part, answer: Response, asked: float) -> None:
         sample = _Sample(part, answer, asked)
         if (
-            random.random() >= self._dispatcher.target.verify_reads
+            random.random() >= self._service.target.verify_reads
             or answer.status in _SAYS_NOTHING
             or len(self._waiting) >= _MOST_WAITING
             or self._waiting_bytes >= _MOST_WAITING_BYTES
@@ -60,17 +82,6 @@ class Verifier:
             worker = asyncio.create_task(self._work())
             self.workers.add(worker)
             worker.add_done_callback(self.workers.discard)
-
-    def write_begins(self, request: Request) -> None:
-        self._writing[request] = None
-
-    def write_ends(self, request: Request) -> None:
-        if self._writing.pop(request, False) is None:
-            self._written.append((time.monotonic(), _collection(request)))
-
-    def close(self) -> None:
-        for worker in self.workers:
-            worker.cancel()
 
     async def _work(self) -> None:
         while self._waiting:
@@ -84,7 +95,7 @@ class Verifier:
                 log_internal_error(error)
                 result = "failed"
             if result:
-                self._dispatcher.metrics.verified[result] += 1
+                self._metrics.verified[result] += 1
 
     async def _verify(self, sample: _Sample) -> str | None:
         """None if callers left no call to spare."""
@@ -100,10 +111,10 @@ class Verifier:
             return "failed"
         if not found:
             return "same"
-        target, places = self._dispatcher.target, sorted(found)[:_MOST_POINTERS]
+        target, places = self._service.target, sorted(found)[:_MOST_POINTERS]
         request = shape_of(sample.part.request)
         warn_sparingly("read_differs", target.name, "verify_reads", request=request, places=places)
-        self._dispatcher.metrics.notices.say(
+        self._metrics.notices.say(
             "reads_differ",
             "A batched read's answer differed from a direct call's. The log's `read_differs` lines "
             "say where, and `exclude` sends such requests directly.",
@@ -111,27 +122,21 @@ class Verifier:
         return "differs"
 
     def _differences(self, one: Response, other: Response) -> set[str]:
-        comparable = self._dispatcher.dialect.comparable
+        comparable = self._service.dialect.comparable
         return differences(comparable(one), comparable(other))
 
     async def _ask(self, sample: _Sample) -> Response | None:
-        dispatcher = self._dispatcher
-        while not (batch := dispatcher.scheduler.take_spare(sample.part, time.monotonic())):
-            is_stale = time.monotonic() - sample.asked > _STALE_SECONDS
-            if is_stale or (dispatcher.draining.is_set() and not dispatcher.scheduler.in_flight):
-                return None
-            await asyncio.sleep(_POLL_SECONDS)
-        target = dispatcher.target
+        service, part = self._service, sample.part
+        queue, egress = service.dispatcher.queue, service.dispatcher.egress
+        if not (permit := await queue.spare_permit(part, sample.asked + _STALE_SECONDS)):
+            return None
+        deadline = permit.started + service.target.timeout
+        call = Call(CallKind.VERIFY, permit, part.request, part.lane, deadline)
         try:
-            with contextlib.closing(Reservation(dispatcher.memory)) as reservation:
-                answer = await dispatcher.upstream.fetch(
-                    sample.part.request,
-                    batch.started + target.timeout,
-                    target.max_reply,
-                    reservation,
-                )
+            with contextlib.closing(Reservation(service.context.memory)) as call.reservation:
+                answer = await egress.fetch(call)
         finally:
-            dispatcher.clock.finisher(batch)(False)
+            queue.release(permit)
         if answer.status in _SAYS_NOTHING:
             raise Problem("bad_reply", "The upstream is busy.")
         return answer

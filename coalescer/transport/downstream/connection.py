@@ -14,9 +14,8 @@ from typing import Protocol, cast
 from coalescer.config.settings import Limits
 from coalescer.errors import Problem
 from coalescer.telemetry.logs import log_internal_error
-from coalescer.transport.downstream.exchange import Exchange
+from coalescer.transport.downstream.exchange import Closable, Exchange, Port
 from coalescer.transport.downstream.parser import Parser
-from coalescer.transport.memory import ReplyMemory
 
 _MOST_UNREAD_BYTES = 64 * 1024
 _MOST_PIPELINED = 32
@@ -29,27 +28,20 @@ BRIEF_SECONDS = 1
 _numbers = itertools.count(1)
 
 
-class Host(Protocol):
+class Owner(Port, Protocol):
     """What a connection needs from its listener."""
 
-    is_closing: bool
-    is_loopback: bool
     last_request: float
-    memory: ReplyMemory
     handle: Callable[[Exchange], None]
 
     def closed(self, connection: "Connection") -> None: ...
 
 
-class Closable(Protocol):
-    def close(self) -> None: ...
-
-
 class Connection(asyncio.Protocol):
     transport: asyncio.Transport
 
-    def __init__(self, host: Host, limits: Limits, scheme: str, has_room: bool) -> None:
-        self.host = host
+    def __init__(self, port: Owner, limits: Limits, scheme: str, has_room: bool) -> None:
+        self.port = port
         self.limits = limits
         self.scheme = scheme
         self.number = next(_numbers)
@@ -84,13 +76,13 @@ class Connection(asyncio.Protocol):
         self._is_open = False
         if self._timer:
             self._timer.cancel()
-        self.host.closed(self)
-        self.host.memory.release(sum(map(len, self._backlog)))
+        self.port.closed(self)
+        self.port.memory.release(sum(map(len, self._backlog)))
         self._backlog.clear()
         self._parser.close()
         exchange, self.exchange = self.exchange, None
-        if exchange and exchange.handler:
-            exchange.handler.leave()
+        if exchange and exchange.responder:
+            exchange.responder.leave()
         for belonging in self.belongings.values():
             belonging.close()
 
@@ -125,7 +117,7 @@ class Connection(asyncio.Protocol):
         if self.transport.is_closing():
             return
         if self._is_writing_paused or self._backlog or len(data) > _SLICE:
-            self.host.memory.charge(len(data))
+            self.port.memory.charge(len(data))
             self._backlog.append(data)
             self._write_backlog()
         else:
@@ -171,9 +163,9 @@ class Connection(asyncio.Protocol):
             self._expect(self.limits.client_timeout, self.transport.abort)
 
     def abandon(self) -> None:
-        """Have the handler say what it knows, and close."""
-        if self.exchange and self.exchange.handler:
-            self.exchange.handler.abandon()
+        """Have the responder say what it knows, and close."""
+        if self.exchange and self.exchange.responder:
+            self.exchange.responder.abandon()
         self.close()
 
     def reset(self) -> None:
@@ -189,11 +181,11 @@ class Connection(asyncio.Protocol):
         parser = self._parser
         if parser.exchanges:
             self.exchange = parser.exchanges.popleft()
-            self.exchange.started = self.host.last_request = time.monotonic()
+            self.exchange.started = self.port.last_request = time.monotonic()
             self._is_timing_head = False
             if not self._is_writing_paused:
                 self._deadline = math.inf
-            self.host.handle(self.exchange)
+            self.port.handle(self.exchange)
         elif parser.is_in_head and not self._is_timing_head:
             self._is_timing_head = True
             self._expect(self.limits.client_timeout, self._refuse_slow_head)
@@ -234,7 +226,7 @@ class Connection(asyncio.Protocol):
             self._written += _SLICE
             if self._written >= len(data):
                 self._written = 0
-                self.host.memory.release(len(backlog.popleft()))
+                self.port.memory.release(len(backlog.popleft()))
             self.transport.write(data[start : start + _SLICE])
 
     def _catch_up(self) -> None:

@@ -5,23 +5,58 @@ import email.utils
 import functools
 import http
 import time
-from collections.abc import AsyncIterator
-from typing import TYPE_CHECKING, Protocol
+from collections.abc import AsyncIterator, Hashable
+from typing import Protocol
 
 import msgspec
 
+from coalescer.config.settings import Limits
 from coalescer.errors import Problem
 from coalescer.messages import BODILESS_STATUSES, Layout, Response
-
-if TYPE_CHECKING:
-    from coalescer.transport.downstream.connection import Connection
+from coalescer.transport.memory import ReplyMemory
 
 _PHRASES = {status.value: status.phrase for status in http.HTTPStatus}
 _AS_LINE = ": ".join
 _MOST_JOINED_BYTES = 32 * 1024  # a larger body is not copied just to follow its head
 
 
-class Handler(Protocol):
+class Closable(Protocol):
+    def close(self) -> None: ...
+
+
+class Port(Protocol):
+    """The listener that a connection came in by."""
+
+    is_closing: bool
+    is_loopback: bool
+    memory: ReplyMemory
+
+
+class CallerConnection(Protocol):
+    """What an exchange and its responder may use of their connection."""
+
+    number: int
+    scheme: str
+    limits: Limits
+    transport: asyncio.Transport
+    belongings: dict[Hashable, Closable]  # closed with it
+    is_reading_paused: bool
+
+    @property
+    def port(self) -> Port: ...
+
+    def regulate(self) -> None: ...
+
+    def write(self, data: bytes) -> None: ...
+
+    async def drain(self) -> None: ...
+
+    def go_on(self) -> None: ...
+
+    def reset(self) -> None: ...
+
+
+class Responder(Protocol):
     """Whoever is working on an exchange."""
 
     def leave(self) -> None:
@@ -34,7 +69,7 @@ class Handler(Protocol):
 class Exchange(msgspec.Struct, eq=False):
     """Answer it with `answer`, or with `start` and `write`. Then call `end`."""
 
-    connection: "Connection"
+    connection: CallerConnection
     method: str
     uri: str
     host: str
@@ -47,7 +82,7 @@ class Exchange(msgspec.Struct, eq=False):
     fault: Problem | None = None  # what was wrong with its bytes
     is_complete: bool = False  # all of its body has come
     unread: int = 0  # bytes of its body that have come and are not yet taken
-    handler: Handler | None = None
+    responder: Responder | None = None
     status: int = 0  # set once the answer's head is written
     _pieces: list[bytes] | None = None
     _arrival: asyncio.Future[None] | None = None
@@ -135,7 +170,7 @@ class Exchange(msgspec.Struct, eq=False):
             self.connection.write(framed)
 
     def end(self) -> None:
-        self.handler = None
+        self.responder = None
         self.connection.go_on()
 
     def _wake(self) -> None:
@@ -144,7 +179,7 @@ class Exchange(msgspec.Struct, eq=False):
 
     def _head(self, response: Response, own_lines: str) -> bytes:
         self.status = status = response.status
-        if not (self.keep_alive and self.is_complete) or self.connection.host.is_closing:
+        if not (self.keep_alive and self.is_complete) or self.connection.port.is_closing:
             self.keep_alive = False
             own_lines += "Connection: close\r\n"
         elif not self.is_modern:

@@ -1,7 +1,6 @@
 """From a caller's bytes to exchanges, by httptools' callbacks, within the limits."""
 
 from collections import deque
-from typing import TYPE_CHECKING
 
 import httptools
 
@@ -9,10 +8,7 @@ from coalescer.config.settings import Limits
 from coalescer.errors import Problem
 from coalescer.messages import Layout, to_text
 from coalescer.schema.values import show_bytes
-from coalescer.transport.downstream.exchange import Exchange
-
-if TYPE_CHECKING:
-    from coalescer.transport.downstream.connection import Connection
+from coalescer.transport.downstream.exchange import CallerConnection, Exchange
 
 # Two of these would let the proxy and the upstream each believe a different one.
 _ONLY_ONCE = frozenset(
@@ -37,7 +33,7 @@ _TLS_HANDSHAKE = b"\x16\x03"
 class Parser:
     """Appends to `exchanges`. Bytes that are not HTTP end it, with one that has a `fault`."""
 
-    def __init__(self, connection: "Connection", limits: Limits) -> None:
+    def __init__(self, connection: CallerConnection, limits: Limits) -> None:
         self.exchanges: deque[Exchange] = deque()
         self.is_in_head = False
         self.has_stopped = False

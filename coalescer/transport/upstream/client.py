@@ -2,7 +2,6 @@
 
 import asyncio
 import base64
-import contextlib
 import functools
 import inspect
 import re
@@ -18,8 +17,7 @@ from yarl import URL
 from coalescer import __version__
 from coalescer.config.settings import Target
 from coalescer.errors import Outcome, Problem
-from coalescer.messages import VIA, Headers, Request, Response, without
-from coalescer.transport.memory import Reservation
+from coalescer.messages import VIA, Headers, Request, without
 from coalescer.transport.upstream import odd_bytes
 from coalescer.transport.upstream.call import ClientCall, Upload
 from coalescer.transport.upstream.pool import Pool
@@ -51,13 +49,14 @@ class Upstream:
         *,
         is_shared: bool = True,
     ) -> None:
-        self.retune(target, trust)
-        self._new_pool = functools.partial(Pool, idle_timeout, resolver, is_shared=is_shared)
-        self._sessions: dict[bool, tuple[aiohttp.ClientSession, Pool]] = {}
+        self.configure(target, trust, idle_timeout)
+        self._new_pool = functools.partial(Pool, resolver=resolver, is_shared=is_shared)
+        self._sessions: dict[tuple[float, bool], tuple[aiohttp.ClientSession, Pool]] = {}
         self._scheme, self._authority = target.upstream.scheme, target.upstream.authority
         self._own_url = re.compile(rf"(?:{target.upstream.origin_pattern()})?(/(?!/)[!-~]*)")
 
-    def retune(self, target: Target, trust: ssl.SSLContext | None) -> None:
+    def configure(self, target: Target, trust: ssl.SSLContext | None, idle_timeout: float) -> None:
+        self._idle_timeout = idle_timeout
         self._patience = target.timeout
         self._last_headers: Headers = [VIA]
         self._options: dict[str, Any] = {
@@ -88,41 +87,20 @@ class Upstream:
         match = self._own_url.fullmatch(url)
         return match and match[1]
 
-    async def fetch(
-        self, request: Request, deadline: float, limit: int, reservation: Reservation
-    ) -> Response:
-        """Make a call of the proxy's own, and read the whole answer."""
-        headers = request.headers
-        if "accept-encoding" in request.fields:
-            headers = without(headers, ("accept-encoding",))
-        headers.append(("Accept-Encoding", "gzip"))
-        if "user-agent" not in request.fields:
-            headers.append(_USER_AGENT)
-        with contextlib.closing(await self._send(request, headers, deadline, None)) as stream:
-            return await stream.read_whole(limit, deadline, reservation)
-
     async def open(
         self,
         request: Request,
         deadline: float,
         upload: AsyncIterator[bytes] | None = None,
         *,
+        is_read_whole: bool = False,
         on_new_connection: bool = False,
     ) -> Stream:
         """Send a request, with `upload` in place of its body, and wait for the answer's head."""
-        return await self._send(request, request.headers, deadline, upload, on_new_connection)
-
-    async def _send(
-        self,
-        request: Request,
-        headers: Headers,
-        deadline: float,
-        upload: AsyncIterator[bytes] | None,
-        on_new_connection: bool = False,
-    ) -> Stream:
         if deadline <= time.monotonic():
             raise Problem("timeout", "`timeout` passed before it could be sent.")
         uri, fields = request.uri, request.fields
+        headers = _headers_of_own_call(request) if is_read_whole else request.headers
         headers = [("Host", self._authority), *headers, *self._last_headers]
         if "content-length" not in fields:
             if upload is not None:
@@ -154,12 +132,24 @@ class Upstream:
 
     def _session(self, *, keeps_connections: bool) -> tuple[aiohttp.ClientSession, Pool]:
         """aiohttp cannot be asked for a new connection, but a pool that keeps none has no other."""
-        if keeps_connections not in self._sessions:
-            pool = self._new_pool(keeps_connections=keeps_connections)
+        key = self._idle_timeout, keeps_connections  # a pool's timeout cannot be changed
+        if key not in self._sessions:
+            pool = self._new_pool(self._idle_timeout, keeps_connections=keeps_connections)
             jar = aiohttp.DummyCookieJar()
             session = aiohttp.ClientSession(connector=pool, cookie_jar=jar, **_READING)
-            self._sessions[keeps_connections] = session, pool
-        return self._sessions[keeps_connections]
+            self._sessions[key] = session, pool
+        return self._sessions[key]
+
+
+def _headers_of_own_call(request: Request) -> Headers:
+    """The proxy reads this answer itself, so it asks for a coding that it can undo."""
+    headers = request.headers
+    if "accept-encoding" in request.fields:
+        headers = without(headers, ("accept-encoding",))
+    headers.append(("Accept-Encoding", "gzip"))
+    if "user-agent" not in request.fields:
+        headers.append(_USER_AGENT)
+    return headers
 
 
 def _body_options(

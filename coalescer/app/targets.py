@@ -1,0 +1,147 @@
+"""The targets at work, and the one rule for what outlives a reload.
+
+    state                                          lasts while these stay the same
+    counters and histograms                        the target's name
+    the rate limit's counts, and pauses            that, and the upstream's origin
+    the queue, estimators and circuit breaker      that, and the upstream, dialect and its options
+    the planner, links, listeners and notices      the whole config: they are made anew each time
+
+Gauges and the circuit breaker's notices are not state. They are read from the rows above each time.
+"""
+
+import ssl
+import time
+from collections.abc import Iterator, Mapping
+
+from coalescer.batching.events import EventListener
+from coalescer.config.settings import Config, Target
+from coalescer.proxy.reporting.diagnosis import Diagnosis, NoRouteNotice
+from coalescer.proxy.reporting.hints import LatencyTargetHint, SplitHints
+from coalescer.proxy.reporting.logs import LogListener
+from coalescer.proxy.reporting.metrics import MetricsListener
+from coalescer.proxy.reporting.observer import Observer
+from coalescer.proxy.service import Service
+from coalescer.proxy.verify.verifier import Verifier
+from coalescer.scheduler.limits.upstream_limits import UpstreamLimits
+from coalescer.telemetry.metrics import UNROUTED, Gauges, Metrics, TargetMetrics
+from coalescer.transport.memory import ReplyMemory
+
+
+class RunningTarget:
+    """A service, with the listeners that have work of their own to finish."""
+
+    def __init__(
+        self, target: Target, limits: UpstreamLimits, metrics: TargetMetrics, memory: ReplyMemory
+    ) -> None:
+        self.limits = limits
+        self.service = Service(target, target.make_dialect(), limits, metrics.notices, memory)
+        self.queue = self.service.dispatcher.queue
+        self.verifier = Verifier(self.service, metrics)
+        self._metrics = metrics
+        self._observer: Observer | None = None
+
+    @property
+    def is_busy(self) -> bool:
+        return self.service.is_busy or bool(self.verifier.workers)
+
+    def can_become(self, target: Target) -> bool:
+        """Whether requests that were queued under the present settings may be sent under these."""
+        present = self.service.target
+        return all(
+            getattr(target, n) == getattr(present, n) for n in ("dialect", "upstream", "options")
+        )
+
+    def configure(self, target: Target, trust: ssl.SSLContext | None, logs_requests: bool) -> None:
+        service, metrics = self.service, self._metrics
+        listeners: list[EventListener] = [
+            MetricsListener(metrics, target.window.max_requests),
+            LogListener(target.name, logs_every_request=logs_requests),
+            Diagnosis(target, service.dialect, metrics),
+            SplitHints(service.dialect, metrics.notices),
+        ]
+        if target.window.target_latency:
+            listeners.append(LatencyTargetHint(self.queue.scheduler.conditions, metrics.notices))
+        if target.verify_reads:
+            listeners.append(self.verifier)
+        else:
+            self.verifier.forget_writes()
+        if self._observer:
+            self._observer.close()
+        self._observer = None
+        if target.window.mode == "observe":
+            self._observer = Observer(target, service.dialect, metrics)
+            listeners.append(self._observer)
+        service.configure(target, trust, listeners)
+
+    def drain(self) -> None:
+        self.queue.drain()
+        if self._observer:
+            self._observer.drain()
+
+    async def close(self) -> None:
+        self.verifier.close()
+        if self._observer:
+            self._observer.close()
+        await self.service.close()
+
+
+class Targets:
+    def __init__(self, metrics: Metrics, memory: ReplyMemory) -> None:
+        self.current: dict[str, RunningTarget] = {}
+        self.retiring: set[RunningTarget] = set()  # they finish their work under old settings
+        self.unrouted = _unrouted_service(metrics.of(UNROUTED), memory)
+        self._metrics = metrics
+        self._memory = memory
+        metrics.gauges_of = self._gauges_of
+
+    def __iter__(self) -> Iterator[RunningTarget]:
+        return iter([*self.current.values(), *self.retiring])
+
+    def apply(
+        self, config: Config, trust: Mapping[str, ssl.SSLContext | None]
+    ) -> list[RunningTarget]:
+        """Returns those that have just begun to retire."""
+        for metrics in self._metrics.targets.values():
+            metrics.notices.clear()
+        previous, self.current = self.current, {}
+        for name, target in config.targets.items():
+            running = previous.get(name)
+            if not (running and running.can_become(target)):
+                is_same_server = (
+                    running and running.service.target.upstream.origin == target.upstream.origin
+                )
+                limits = running.limits if running and is_same_server else UpstreamLimits()
+                running = RunningTarget(target, limits, self._metrics.of(name), self._memory)
+            running.configure(target, trust[name], config.log.requests)
+            self.current[name] = running
+        replaced = [old for name, old in previous.items() if self.current.get(name) is not old]
+        self.retiring.update(replaced)
+        return replaced
+
+    def services(self) -> dict[str, Service]:
+        return {name: running.service for name, running in self.current.items()}
+
+    def _gauges_of(self, name: str) -> Gauges:
+        """Work in hand adds up over old and new settings. The rest is read from the new alone."""
+        services = [running.service for running in self if running.service.target.name == name]
+        queues = [service.dispatcher.queue for service in services]
+        in_hand = Gauges(
+            queued_requests=sum(queue.requests for queue in queues),
+            queued_bytes=sum(queue.bytes for queue in queues),
+            buffered_bytes=sum(service.buffered for service in services),
+            in_flight=sum(queue.scheduler.in_flight for queue in queues),
+            lanes=sum(len(queue.scheduler.lanes) for queue in queues),
+        )
+        if (running := self.current.get(name)) is None:
+            return in_hand
+        dispatcher, now = running.service.dispatcher, time.monotonic()
+        return in_hand._replace(
+            batching_suspended=dispatcher.breaker.open_count(now),
+            rate_limit_used_ratio=running.limits.rate_limiters.busiest_share(now),
+            slow_shapes=dispatcher.queue.scheduler.shapes.slow_count,
+        )
+
+
+def _unrouted_service(metrics: TargetMetrics, memory: ReplyMemory) -> Service:
+    listeners = [MetricsListener(metrics), LogListener(UNROUTED), NoRouteNotice(metrics.notices)]
+    return Service.passthrough(listeners, memory)

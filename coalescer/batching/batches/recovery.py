@@ -1,0 +1,124 @@
+"""What becomes of a batch that the upstream refused as a whole.
+
+    the cause                        what is done
+    it turns all calls away          each caller gets the refusal, unless its write may have run
+    the batch holds too many items   the lane's size limit is lowered, and the batch is cut to fit
+    a quota has too little left      the smallest part is tried, and then smaller batches
+    one part may be bad              smaller batches, and at last direct calls
+    anything else                    direct calls, and the circuit breaker counts a failure
+
+This only prepares the next attempts. `failures.retry` decides who gets one.
+"""
+
+import time
+
+from msgspec.structs import replace
+
+from coalescer.batching.batches.sent_batch import SentBatch
+from coalescer.batching.context import Context
+from coalescer.batching.events import CallKind
+from coalescer.batching.failures.circuit_breaker import CircuitBreaker
+from coalescer.batching.failures.oversize import OversizeDetector
+from coalescer.batching.handling import BY_ITSELF
+from coalescer.batching.probe import Probe
+from coalescer.dialects.common import limit_errors, refusals
+from coalescer.dialects.common.refusals import Refusal, Trouble
+from coalescer.dialects.parts import Reason
+from coalescer.errors import Outcome, Problem
+from coalescer.messages import Response, without
+from coalescer.scheduler.limits.size_limits import SizeLimits
+
+_SPLITS = 4  # one bad part in 64 then costs 13 calls, not 65
+_OF_THE_BATCH_CALL = frozenset({"content-length", "set-cookie"})
+
+
+class Recovery:
+    def __init__(
+        self,
+        context: Context,
+        breaker: CircuitBreaker,
+        size_limits: SizeLimits,
+        oversize: OversizeDetector,
+    ) -> None:
+        self._context = context
+        self._breaker = breaker
+        self._size_limits = size_limits
+        self._oversize = oversize
+
+    async def after_refusal(self, sent: SentBatch, refusal: Refusal, reply: Response) -> None:
+        """Raises the Problem for those whom it does not settle."""
+        if refusal.trouble is Trouble.PERHAPS_SIZE:
+            is_size = await self._is_refused_for_size(sent, reply)
+            refusal = refusals.TOO_MANY if is_size else refusals.UNEXPLAINED
+        trouble, reply = refusal.trouble, replace(reply, status=refusal.status or reply.status)
+        # A group is never sent as direct calls, so the refusal is the best answer that it can get.
+        if refusal.is_general or (sent.is_group and trouble is Trouble.UNCLEAR):
+            if reply.status == 429:
+                await self.try_smaller(sent, reply)
+            _pass_on(sent, refusal, reply)
+        elif trouble is Trouble.SIZE and len(sent.parts) > 2 and not sent.is_group:
+            self._cut_to_fit(sent, reply)
+        elif trouble is Trouble.PART and len(sent.parts) > _SPLITS:
+            sent.split(_SPLITS)
+        elif trouble in (Trouble.UNCLEAR, Trouble.PART):
+            attempts = [*sent.attempts()]
+            probe = Probe(sent.lane, trouble, reply, len(attempts))
+            for attempt in attempts:
+                attempt.probe = probe
+        else:
+            self._breaker.note_failure(sent.lane, trouble, reply, time.monotonic())
+        if sent.unsettled:
+            name = "batch_refused" if refusal.outcome is Outcome.NOT_RUN else "bad_reply"
+            detail = f"The batch call got status {reply.status} and no batch reply."
+            lasting = self._context.dialect.refusal_headers
+            kept = [header for header in reply.headers if header[0].lower() in lasting]
+            raise Problem(name, detail, refusal.outcome, kept)
+
+    async def try_smaller(self, sent: SentBatch, throttled: Response) -> None:
+        """After a 429 for the whole batch. If this returns, those who still wait are to get it."""
+        now, context = time.monotonic(), self._context
+        if not (
+            context.dialect.counts_items and self._oversize.suspects(sent.lane, throttled, now)
+        ):
+            return
+        if context.target.throttle.retries:  # they first wait as they were told to
+            sent.split(_SPLITS)
+            return
+        smallest = min(sent.unsettled, key=lambda at: len(sent.parts[at].content))
+        sent.unsettled[smallest][0].handling = BY_ITSELF[Reason.RESENT]
+        try:
+            answer = await sent.follow_up(CallKind.DIRECT, sent.parts[smallest].request)
+        except Problem as problem:
+            sent.settle(smallest, problem)
+            return
+        sent.settle(smallest, answer)
+        if answer.status != 429:
+            sent.split(_SPLITS)
+            raise Problem("batch_refused", "The batch was larger than the quota had left.")
+
+    def _cut_to_fit(self, sent: SentBatch, reply: Response) -> None:
+        items = sum(part.items for part in sent.parts)
+        stated = limit_errors.stated_limit(limit_errors.text_of(reply.body), items)
+        self._size_limits.lower(sent.lane, stated or (items + 1) // 2, time.monotonic())
+        sent.split(1)
+
+    async def _is_refused_for_size(self, sent: SentBatch, reply: Response) -> bool:
+        """Whether as many parts that do nothing get the same refusal, while one does not."""
+        dialect = self._context.dialect
+        for count, must_be_refused in ((1, False), (len(sent.parts), True)):
+            try:
+                answer = await sent.follow_up(
+                    CallKind.FOLLOW_UP, dialect.size_probe(sent.lane, count)
+                )
+            except Problem:
+                return False
+            if dialect.is_same_refusal(reply, answer) != must_be_refused:
+                return False
+        return True
+
+
+def _pass_on(sent: SentBatch, refusal: Refusal, reply: Response) -> None:
+    answer = replace(reply, headers=without(reply.headers, _OF_THE_BATCH_CALL))
+    for position in [*sent.unsettled]:
+        if refusal.outcome is Outcome.NOT_RUN or sent.parts[position].is_read:
+            sent.settle(position, answer)

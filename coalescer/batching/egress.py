@@ -1,0 +1,95 @@
+"""The one way to the upstream. Every call goes out here, and every answer is noted here."""
+
+import contextlib
+import time
+from collections.abc import Callable
+
+from coalescer.batching.caller import Attempt
+from coalescer.batching.context import Context
+from coalescer.batching.events import Call, CallKind
+from coalescer.batching.failures.circuit_breaker import CircuitBreaker
+from coalescer.batching.failures.quarantine import Quarantine
+from coalescer.batching.queue import Queue
+from coalescer.dialects.common.refusals import Trouble
+from coalescer.dialects.parts import NO_LANE, Lane, Reason
+from coalescer.messages import Request, Response
+from coalescer.transport.upstream.client import Upstream
+from coalescer.transport.upstream.stream import Stream
+from coalescer.wire.dates import retry_delay
+
+_LONGEST_PAUSE = 600.0  # twice Dataverse's longest. After that, a call may find out afresh.
+
+
+class Egress:
+    def __init__(
+        self,
+        context: Context,
+        upstream: Upstream,
+        queue: Queue,
+        breaker: CircuitBreaker,
+        quarantine: Quarantine,
+        lane_of: Callable[[Request], Lane],
+    ) -> None:
+        """`lane_of` gives the lane that an unbatchable request would have been in."""
+        self.upstream = upstream
+        self._context = context
+        self._queue = queue
+        self._breaker = breaker
+        self._quarantine = quarantine
+        self._lane_of = lane_of
+
+    async def open(self, call: Call) -> Stream:
+        """Make a call whose answer is streamed. Close the stream when done with it."""
+        started = time.monotonic()
+        try:
+            return await self._send(call)
+        finally:
+            self._context.events.call_ended(call, time.monotonic() - started)
+
+    async def fetch(self, call: Call) -> Response:
+        """Make a call whose answer is read whole, into the call's `reservation`."""
+        assert call.reservation is not None
+        started, limit = time.monotonic(), self._context.target.max_reply
+        try:
+            with contextlib.closing(await self._send(call)) as stream:
+                return await stream.read_whole(limit, call.deadline, call.reservation)
+        finally:
+            self._context.events.call_ended(call, time.monotonic() - started)
+
+    async def _send(self, call: Call) -> Stream:
+        attempt = call.attempt
+        stream = await (call.upstream or self.upstream).open(
+            call.request,
+            call.deadline,
+            call.upload,
+            is_read_whole=call.reservation is not None,
+            on_new_connection=attempt is not None and attempt.on_new_connection,
+        )
+        call.status = stream.head.status
+        if call.status in (429, 503):
+            self._note_throttle(call, stream.head)
+        if attempt and (attempt.probe or attempt.reason is Reason.SUSPECT):
+            self._note_blame(attempt, call.status)
+        return stream
+
+    def _note_throttle(self, call: Call, head: Response) -> None:
+        """Pause the call's lane, if the throttle is meant for all of it and callers are to wait."""
+        throttle, dialect = self._context.target.throttle, self._context.dialect
+        retry_after = head.header("retry-after")
+        if not (throttle.retries and (retry_after or head.status == 429)):
+            return
+        if dialect.throttles_batches if call.kind is CallKind.BATCH else dialect.throttles_calls:
+            lane = self._lane_of(call.request) if call.lane is NO_LANE else call.lane
+            seconds = retry_delay(retry_after, throttle.default_wait)
+            self._queue.pause(lane, min(seconds, _LONGEST_PAUSE))
+
+    def _note_blame(self, attempt: Attempt, status: int) -> None:
+        """A direct answer shows whether a refused batch was this request's fault."""
+        probe, attempt.probe, now = attempt.probe, None, time.monotonic()
+        if probe and probe.is_confirmed_by(status):
+            self._breaker.note_failure(probe.lane, probe.trouble, probe.reply, now)
+        if attempt.reason is Reason.SUSPECT or (probe and probe.trouble is Trouble.PART):
+            if status >= 400:
+                self._quarantine.add(attempt, now)
+            else:
+                self._quarantine.note_good_answer(attempt)

@@ -1,0 +1,95 @@
+"""What happens to requests, for those who only watch. Nothing reads them back to decide."""
+
+import enum
+from collections.abc import AsyncIterator, Callable, Sequence
+from typing import Any
+
+import msgspec
+
+from coalescer.batching.caller import Attempt, Caller
+from coalescer.batching.handling import Handling
+from coalescer.dialects.parts import Direct, Lane, Part
+from coalescer.errors import Problem
+from coalescer.messages import Request, Response
+from coalescer.scheduler.permit import Batch, Permit
+from coalescer.telemetry.logs import log_internal_error
+from coalescer.transport.memory import Reservation
+from coalescer.transport.upstream.client import Upstream
+
+
+class CallKind(enum.IntEnum):
+    BATCH = enum.auto()
+    FOLLOW_UP = enum.auto()  # for a batch's sake: a poll, or a probe of the server's size limit
+    DIRECT = enum.auto()
+    VERIFY = enum.auto()
+
+
+class Call(msgspec.Struct, eq=False):
+    """One HTTP request to the upstream. None can be made without a permit."""
+
+    kind: CallKind
+    permit: Permit
+    request: Request
+    lane: Lane
+    deadline: float
+    attempt: Attempt | None = None  # if the call is one caller's own
+    parts: int = 1
+    upload: AsyncIterator[bytes] | None = None  # in place of the request's body
+    upstream: Upstream | None = None  # in place of the target's shared one
+    reservation: Reservation | None = None  # for its answer, if that is read whole
+    status: int = 0  # once the answer's head has come
+
+
+class Ending(msgspec.Struct):
+    handling: Handling
+    status: int  # that the caller got; 0 if it left before any
+    started: float
+    answer: Response | None  # the upstream's, with no body if that was streamed
+    problem: Problem | None  # with an `answer` too, if that broke off
+
+
+class EventListener:
+    """Override the events of interest. They are listed in the order in which they happen."""
+
+    def request_planned(self, caller: Caller, plan: Part | Direct) -> None:
+        pass
+
+    def lane_opened(self, lane: Lane, now: float) -> None:
+        """While other lanes were at work."""
+
+    def batch_left(self, batch: Batch, attempts: Sequence[Attempt]) -> None:
+        """Also if it holds only one attempt, which then goes by itself."""
+
+    def call_ended(self, call: Call, seconds: float) -> None:
+        """With an answer or without. A streamed answer counts until its head has come."""
+
+    def batch_failed(self, problem: Problem) -> None:
+        """For no cause that the callers' next attempts will show."""
+
+    def request_retried(self, caller: Caller, cause: str) -> None:
+        pass
+
+    def request_ended(self, caller: Caller, ending: Ending) -> None:
+        """Once for every request, also for one that was never planned."""
+
+
+class Events(EventListener):
+    """Passes each event on to the listeners that override it."""
+
+    def __init__(self, listeners: Sequence[EventListener]) -> None:
+        for name, unheard in vars(EventListener).items():
+            if callable(unheard):
+                heard = (each for each in listeners if getattr(type(each), name) is not unheard)
+                if methods := [getattr(each, name) for each in heard]:
+                    setattr(self, name, _fan_out(methods))
+
+
+def _fan_out(methods: list[Callable[..., None]]) -> Callable[..., None]:
+    def emit(*arguments: Any) -> None:
+        for method in methods:
+            try:
+                method(*arguments)
+            except Exception as error:  # a listener's fault must not fail a request
+                log_internal_error(error)
+
+    return emit

@@ -1,0 +1,1 @@
+"""What follows a failure: whether to send again, and when to stop batching."""

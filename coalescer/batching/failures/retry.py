@@ -1,0 +1,99 @@
+"""The one place that decides whether a request is sent again.
+
+    what came back             a read                  a write
+    an answer                  relay                   relay
+    429, with retries left     wait, and queue again   wait, and queue again
+    certainly not run          resend directly, once   resend directly, once
+    outcome unknown            resend directly, once   502 or 504; never resent
+
+Two further attempts do not count as that one resend: a smaller batch that `recovery` has prepared,
+and a new connection in place of a kept one that had closed. A group's steps and a streamed body are
+never sent again.
+"""
+
+from typing import Any, NamedTuple
+
+from coalescer.batching.caller import DIRECT, IN_BATCH, Attempt, Result, Tries
+from coalescer.config.settings import Throttle
+from coalescer.dialects.parts import Direct, Reason
+from coalescer.errors import Outcome, Problem, StaleConnection
+from coalescer.messages import Response
+from coalescer.scheduler.window import SendMode
+from coalescer.wire.dates import retry_delay
+
+_LEAST_TIME_TO_RESEND = 0.01
+_CONNECTION_FAILURES = ("upstream_unreachable", "upstream_broke")
+_THROTTLED = "throttled"
+CAUSES = (*Outcome, _THROTTLED, Reason.NO_RESULT)
+
+
+class Retry(NamedTuple):
+    attempt: Attempt
+    cause: str  # one of CAUSES
+    delay: float | None = None  # to back off for
+
+
+def decide(attempt: Attempt, result: Result, throttle: Throttle, now: float) -> Retry | None:
+    """None if `result` is the last word. The caller has noted it already."""
+    caller = attempt.caller
+    if caller.phase not in (IN_BATCH, DIRECT) or attempt.part.step or not attempt.is_repeatable:
+        return None
+    if caller.may_have_run and not attempt.part.is_read:
+        return None
+    if isinstance(result, Response):
+        return _after_throttle(attempt, result, throttle, now) if result.status == 429 else None
+    if isinstance(result, Direct):
+        return Retry(_resend(attempt, result.reason), Reason.NO_RESULT)
+    if now + _LEAST_TIME_TO_RESEND >= attempt.deadline:
+        return None
+    following = _after_failure(attempt, result)
+    return Retry(following, result.outcome) if following else None
+
+
+def _after_throttle(
+    attempt: Attempt, answer: Response, throttle: Throttle, now: float
+) -> Retry | None:
+    delay = retry_delay(answer.header("retry-after"), throttle.default_wait)
+    has_retries_left = attempt.can_be_batched and attempt.tries.retries < throttle.retries
+    if not has_retries_left or now + delay >= attempt.deadline:
+        return None
+    tries = Tries(0, attempt.tries.retries + 1)
+    if attempt.next_split:  # its lane is paused, so it can wait in the queue and keep its company
+        return Retry(_split(attempt, tries), _THROTTLED)
+    return Retry(_next(attempt, SendMode.BATCH, Reason.ALONE, tries), _THROTTLED, delay)
+
+
+def _after_failure(attempt: Attempt, problem: Problem) -> Attempt | None:
+    if attempt.caller.phase is IN_BATCH:
+        return (
+            _split(attempt, attempt.tries)
+            if attempt.next_split
+            else _resend(attempt, Reason.RESENT)
+        )
+    if isinstance(problem, StaleConnection):
+        return _next(
+            attempt, _by_itself(attempt), attempt.reason, attempt.tries, on_new_connection=True
+        )
+    if attempt.tries.resends or problem.name not in _CONNECTION_FAILURES:
+        return None
+    return _resend(attempt, attempt.reason, on_new_connection=attempt.on_new_connection)
+
+
+def _resend(attempt: Attempt, reason: Reason, **more: Any) -> Attempt:
+    tries = attempt.tries._replace(resends=attempt.tries.resends + 1)
+    return _next(attempt, _by_itself(attempt), reason, tries, **more)
+
+
+def _split(attempt: Attempt, tries: Tries) -> Attempt:
+    return _next(attempt, SendMode.SPLIT, Reason.RESENT, tries, split=attempt.next_split)
+
+
+def _by_itself(attempt: Attempt) -> SendMode:
+    return SendMode.ALONE if attempt.can_be_batched else SendMode.DIRECT
+
+
+def _next(last: Attempt, mode: SendMode, reason: Reason, tries: Tries, **more: Any) -> Attempt:
+    same = last.part, last.size, last.urgency, last.deadline
+    return Attempt(
+        *same, caller=last.caller, mode=mode, reason=reason, tries=tries, probe=last.probe, **more
+    )

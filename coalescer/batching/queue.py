@@ -1,0 +1,263 @@
+"""Where every upstream call gets its permit, and where callers wait for one, within the bounds."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable
+from typing import cast
+
+from coalescer.batching import caller as phases
+from coalescer.batching.caller import Attempt, Caller, Result, first_attempt
+from coalescer.batching.context import Context, policy_of
+from coalescer.batching.groups import Groups
+from coalescer.batching.handling import BY_ITSELF
+from coalescer.batching.timers import DeadlineTimer, SchedulerTimer
+from coalescer.dialects.parts import NO_LANE, Lane, Part
+from coalescer.errors import Problem
+from coalescer.messages import Request
+from coalescer.scheduler.limits.upstream_limits import UpstreamLimits
+from coalescer.scheduler.permit import Batch, Permit
+from coalescer.scheduler.scheduler import Scheduler
+from coalescer.scheduler.window import SendMode
+
+_BATCH, _DIRECT, _GROUP = SendMode.BATCH, SendMode.DIRECT, SendMode.GROUP
+# A call that left in the last moment would only time out, and leave a write in doubt.
+_SPARE_SHARE, _MOST_SPARE_SECONDS = 0.05, 1.0
+_TIMER_SLACK = 0.002  # the loop's timers may fire a millisecond early
+_SPARE_POLL_SECONDS = 0.05
+
+
+class _FollowUp(Caller, kw_only=True):
+    """Waits in the queue for a call of the proxy's own."""
+
+    granted: asyncio.Future[Permit | Problem]
+
+    def settle(self, result: Result) -> None:
+        assert isinstance(result, Problem)
+        self.granted.set_result(result)
+
+    def go_direct(self, attempt: Attempt, permit: Permit) -> None:
+        self.granted.set_result(permit)
+
+
+class Queue:
+    def __init__(
+        self,
+        context: Context,
+        limits: UpstreamLimits,
+        send_batch: Callable[[Batch, list[list[Attempt]]], None],
+    ) -> None:
+        """`send_batch` gets a permit, and for each part to send, the attempts that wait for it."""
+        dialect = context.dialect
+        self.scheduler = Scheduler(
+            policy_of(context.target, dialect), dialect.credential_of, limits
+        )
+        self.groups = Groups(self._add_group, self.settle)
+        self.requests = 0  # that are queued or backing off
+        self.bytes = 0
+        self._context = context
+        self._pauses = limits.pauses
+        self._send_batch = send_batch
+        self._timer = SchedulerTimer(self.scheduler, self._dispatch)
+        self._deadlines = DeadlineTimer(self._expire)
+        self._draining = asyncio.Event()
+
+    def add(self, attempt: Attempt, now: float, *, is_bounded: bool) -> None:
+        """Queue an attempt, or raise. Work that was accepted once is not bounded again."""
+        scheduler, part, mode = self.scheduler, attempt.part, attempt.mode
+        if mode is _DIRECT and (permit := scheduler.permit_at_once(part, now)):
+            self._send_by_itself(attempt, permit)
+            return
+        if mode is not _DIRECT and is_bounded and part.lane not in scheduler.lanes.by_key:
+            self._check_new_lane(part.lane, now)
+        if is_bounded:
+            self._check_room(attempt.size)
+        attempt.caller.move(phases.QUEUED)
+        self.requests += 1
+        self.bytes += attempt.size
+        attempt.is_waiting, attempt.arrived = True, now
+        self._deadlines.add(attempt)
+        if part.step:
+            self.groups.join(attempt, part.step, self._context.target, self._context.dialect)
+            return
+        scheduler.add(attempt, now, mode, attempt.split)
+        if scheduler.policy.rate_limit or scheduler.policy.may_pause:
+            self._refuse_if_late(attempt, now)
+        if not self._timer.is_imminent:
+            self._timer.update()
+
+    async def follow_up_permit(self, request: Request, deadline: float) -> Permit:
+        """For a call that finishes a batch's work, and so goes first. Raises if none is in time."""
+        caller = _FollowUp(request=request, granted=asyncio.get_running_loop().create_future())
+        attempt = first_attempt(caller, Part(request, NO_LANE, []), 0, 0, deadline, _DIRECT)
+        self.add(attempt, time.monotonic(), is_bounded=False)
+        try:
+            granted = await asyncio.shield(caller.granted)
+        finally:
+            self.withdraw(attempt)
+        if isinstance(granted, Problem):
+            raise granted
+        return granted
+
+    async def spare_permit(self, part: Part, until: float) -> Permit | None:
+        """For a call that nobody waits for. None if the callers leave no room for it in time."""
+        while not (permit := self.scheduler.spare_permit(part, time.monotonic())):
+            is_stopping = self._draining.is_set() and not self.scheduler.in_flight
+            if is_stopping or time.monotonic() > until:
+                return None
+            await asyncio.sleep(_SPARE_POLL_SECONDS)
+        return permit
+
+    def release(self, permit: Permit) -> None:
+        if permit.window and not permit.is_released:
+            self.scheduler.release(permit, time.monotonic())
+            self._timer.update()
+
+    def settle(self, attempt: Attempt, result: Result) -> None:
+        """The one way out for an attempt that is not sent by itself."""
+        if attempt.is_waiting:
+            self.withdraw(attempt)
+            attempt.caller.settle(result)
+
+    def withdraw(self, attempt: Attempt) -> None:
+        if not attempt.is_waiting:
+            return
+        attempt.is_waiting = False
+        self._deadlines.attempts.discard(attempt)
+        is_unsent = attempt.caller.phase is phases.QUEUED
+        if is_unsent:
+            self.requests -= 1
+            self.bytes -= attempt.size
+            self.scheduler.remove(attempt, time.monotonic())
+            self._timer.update()
+        if attempt.part.step:
+            self.groups.leave(attempt, fails_others=is_unsent)
+
+    async def back_off(self, attempt: Attempt, delay: float) -> bool:
+        """Wait, within the queue's bounds. False if there is no room, or the proxy stops."""
+        try:
+            self._check_room(attempt.size)
+        except Problem:
+            return False
+        self.requests += 1
+        self.bytes += attempt.size
+        try:
+            async with asyncio.timeout(delay + _TIMER_SLACK):
+                await self._draining.wait()
+        except TimeoutError:
+            return True
+        finally:
+            self.requests -= 1
+            self.bytes -= attempt.size
+        return False
+
+    def pause(self, lane: Lane, seconds: float) -> None:
+        now = time.monotonic()
+        for waiter in self.scheduler.pause(lane, now + seconds + _TIMER_SLACK, now):
+            self._refuse_if_late(cast(Attempt, waiter), now)
+        self._timer.update()
+
+    def reconfigure(self) -> None:
+        self.scheduler.change_policy(policy_of(self._context.target, self._context.dialect))
+        self._timer.update()
+
+    def wind_down(self) -> None:
+        self.scheduler.wind_down()
+        self._timer.update()
+
+    def drain(self) -> None:
+        self._draining.set()
+        self.scheduler.drain()
+        now = time.monotonic()
+        for attempt in list(self._deadlines.attempts):
+            if self._is_paused(attempt, now):
+                self._refuse_if_late(attempt, now)
+        self._timer.update()
+
+    def close(self) -> None:
+        self._timer.stop()
+
+    def _check_new_lane(self, lane: Lane, now: float) -> None:
+        lanes, most = self.scheduler.lanes, self._context.target.max_lanes
+        if lane not in lanes:
+            if len(lanes) >= most:
+                raise Problem("too_many_lanes", f"{most} lanes are busy (`max_lanes`).")
+            if len(lanes):
+                self._context.events.lane_opened(lane, now)
+
+    def _check_room(self, size: int) -> None:
+        target = self._context.target
+        if self.requests >= target.max_queued:
+            raise Problem("queue_full", f"{target.max_queued} requests wait (`max_queued`).")
+        if self.bytes + size > target.max_queued_bytes:
+            raise Problem("queue_full", "The waiting requests fill `max_queued_bytes`.")
+
+    def _add_group(self, steps: list[Attempt]) -> None:
+        now = time.monotonic()
+        self.scheduler.add_group([*steps], now)
+        self._refuse_if_late(steps[0], now)
+        self._timer.update()
+
+    def _refuse_if_late(self, attempt: Attempt, now: float) -> None:
+        if (entry := attempt.entry) is None:
+            return
+        spare = min(self._context.target.timeout * _SPARE_SHARE, _MOST_SPARE_SECONDS)
+        is_late = self.scheduler.soonest_for(entry, now) > max(now, attempt.deadline - spare)
+        if is_late or (self._draining.is_set() and self._is_paused(attempt, now)):
+            problem = self._rate_limited(attempt, now)
+            if attempt.part.step:
+                self.groups.fail_with(attempt, problem)
+            else:
+                self.settle(attempt, problem)
+
+    def _is_paused(self, attempt: Attempt, now: float) -> bool:
+        return bool(attempt.entry and self._pauses.until(attempt.entry.window.lane, now) > now)
+
+    def _rate_limited(self, attempt: Attempt, now: float) -> Problem:
+        assert attempt.entry is not None
+        seconds = max(math.ceil(self.scheduler.soonest_for(attempt.entry, now) - now), 1)
+        if self._is_paused(attempt, now):
+            detail = "The upstream has asked for a pause that lasts longer than it can wait."
+        else:
+            detail = (
+                f"`rate_limit`, {self._context.target.rate_limit}, allows no call within `timeout`."
+            )
+        return Problem("rate_limited", detail, headers=[("Retry-After", str(seconds))])
+
+    def _expire(self, attempt: Attempt) -> None:
+        now, caller, entry = time.monotonic(), attempt.caller, attempt.entry
+        if caller.phase is not phases.QUEUED:
+            problem = Problem("timeout", "`timeout` passed with no answer.", caller.outcome)
+        elif entry and (
+            self._is_paused(attempt, now) or self.scheduler.conditions.is_scarce(entry.window, now)
+        ):
+            problem = self._rate_limited(attempt, now)
+        else:
+            problem = Problem("timeout", "`timeout` passed before it could be sent.")
+        self.settle(attempt, problem)
+
+    def _dispatch(self, batch: Batch) -> None:
+        # Sending an earlier batch of the same `take` may have settled some of these.
+        by_entry = cast("list[list[Attempt]]", [entry.waiters for entry in batch.entries])
+        attempts = [attempt for each in by_entry for attempt in each if attempt.is_waiting]
+        is_group = batch.window.mode is _GROUP
+        if len(attempts) < batch.callers:
+            if is_group or not attempts:
+                self.release(batch)
+                return
+            by_entry = [kept for each in by_entry if (kept := [a for a in each if a.is_waiting])]
+        self._context.events.batch_left(batch, attempts)
+        if len(attempts) == 1 and not is_group:
+            self.withdraw(attempts[0])
+            self._send_by_itself(attempts[0], batch)
+            return
+        self.requests -= len(attempts)
+        for attempt in attempts:
+            self.bytes -= attempt.size
+            attempt.caller.send(phases.IN_BATCH)
+        self._send_batch(batch, [[step] for step in attempts] if is_group else by_entry)
+
+    def _send_by_itself(self, attempt: Attempt, permit: Permit) -> None:
+        attempt.caller.send(phases.DIRECT)
+        attempt.handling = BY_ITSELF[attempt.reason]
+        attempt.caller.go_direct(attempt, permit)

@@ -1,0 +1,1 @@
+"""Listeners to the request events, which tell the operator what happens."""

@@ -1,0 +1,102 @@
+"""Telling the operator, once, why requests go direct or fail when a setting is the likely cause."""
+
+import re
+
+from coalescer.batching.caller import Caller
+from coalescer.batching.events import Ending, EventListener
+from coalescer.config.settings import Target
+from coalescer.dialects.base import Dialect
+from coalescer.dialects.parts import Direct, Part, Reason
+from coalescer.messages import Request, Response
+from coalescer.telemetry.logs import log
+from coalescer.telemetry.metrics import TargetMetrics
+from coalescer.telemetry.notices import Notices
+from coalescer.wire.uris import is_under
+
+_MOST_CAUSES = 64  # a cause can name a caller's header
+# Nobody chose these, and they can leave a whole app unbatched.
+_SURPRISING = (Reason.HEADER, Reason.QUERY, Reason.CREDENTIAL, Reason.CONNECTION_AUTH)
+# With these schemes a client's first request has no credential on purpose.
+_HANDSHAKE = re.compile(r"(?i)\b(?:ntlm|negotiate|digest)\b")
+
+# Why a request that could have been batched went direct.
+CIRCUMSTANCES = (
+    Direct(Reason.ALONE, "no other request of its lane came in time", "window.max_wait"),
+    Direct(Reason.OBSERVE, "the target only observes", "window.mode"),
+    Direct(Reason.BATCH_UNAVAILABLE, "batches have failed lately, so batching is paused"),
+    Direct(Reason.RESENT, "its batch failed, and sending it again was safe"),
+    Direct(Reason.NO_RESULT, "the batch reply held no plain result for it"),
+    Direct(Reason.SUSPECT, "an earlier request of its caller spoiled a batch"),
+)
+
+
+def doubled_path(target: Target, request: Request) -> str | None:
+    """A warning, if the caller has sent the end of the upstream's own path once more."""
+    base = target.upstream.path
+    for start in (at for at, character in enumerate(base) if character == "/"):
+        if is_under(request.path[len(base) :].lower(), base[start:].lower()):
+            return (
+                f"`upstream` ends in {base[start:]} and a caller sent that too, so the service "
+                f"got {base}{base[start:]}. Remove it from `upstream`, or from the app's base URL."
+            )
+    return None
+
+
+class NoRouteNotice(EventListener):
+    def __init__(self, notices: Notices) -> None:
+        self._notices = notices
+
+    def request_ended(self, caller: Caller, ending: Ending) -> None:
+        if (problem := ending.problem) and problem.name == "no_route":
+            self._notices.say(
+                "no_route",
+                f"A request matched no target and got 404. {problem.detail} Some clients drop the "
+                "path of their base URL; give such a target its own `listen` in place of `prefix`.",
+            )
+
+
+class Diagnosis(EventListener):
+    def __init__(self, target: Target, dialect: Dialect, metrics: TargetMetrics) -> None:
+        self._target = target
+        self._dialect = dialect
+        self._metrics = metrics
+        self._announced: set[Direct] = set()
+
+    def request_planned(self, caller: Caller, plan: Part | Direct) -> None:
+        causes = self._metrics.direct_causes
+        if isinstance(plan, Direct) and (plan in causes or len(causes) < _MOST_CAUSES):
+            causes[plan] = causes.get(plan, 0) + 1
+            if plan not in self._announced:
+                self._announced.add(plan)
+                self._announce(plan)
+
+    def request_ended(self, caller: Caller, ending: Ending) -> None:
+        if 400 <= ending.status <= 404 and ending.answer:
+            self._explain_refusal(caller.request, ending.answer)
+
+    def _explain_refusal(self, request: Request, head: Response) -> None:
+        say = self._metrics.notices.say
+        if head.status in (400, 404) and (warning := doubled_path(self._target, request)):
+            say("path_doubled", warning)
+        elif (
+            head.status == 401
+            and not self._dialect.credential_of(request)
+            and not isinstance(self._dialect.locate(request), Direct)
+            and not _HANDSHAKE.search(head.header("www-authenticate") or "")
+        ):
+            say(
+                "no_credential",
+                "A request came with no credential, and the service answered 401. Some SDKs send "
+                "their token only over HTTPS, or only to the service's own host. Use "
+                "`coalescer run`, or give the listener `tls` and name its host to the SDK.",
+            )
+
+    def _announce(self, direct: Direct) -> None:
+        name = self._target.name
+        setting = f"targets.{name}.{direct.setting}" if direct.setting else None
+        detail = f"A request went direct because {direct.why}."
+        detail += f" The setting is `{setting}`." if setting else ""
+        if direct.reason in _SURPRISING or (setting and direct.reason is not Reason.EXCLUDED):
+            self._metrics.notices.say("going_direct", detail, detail, reason=direct.reason)
+        else:
+            log.debug("going_direct", target=name, detail=detail, reason=direct.reason)

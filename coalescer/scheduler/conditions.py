@@ -1,0 +1,66 @@
+"""What the wait rules may read beside the window, and the batch size that follows from it."""
+
+import math
+
+from coalescer.scheduler.estimators.latency_model import LatencyModel
+from coalescer.scheduler.limits.rate_limiter import RateLimiter
+from coalescer.scheduler.limits.upstream_limits import UpstreamLimits
+from coalescer.scheduler.policy import Policy
+from coalescer.scheduler.window import SendMode, Window
+
+_UNMEASURED_PART_SECONDS = 0.1
+_MODES_THAT_BATCH = frozenset({SendMode.BATCH, SendMode.SPLIT})
+_BATCH = SendMode.BATCH  # looking up an enum's member costs as much as a call
+
+
+class Conditions:
+    """No method here changes anything."""
+
+    def __init__(self, policy: Policy, limits: UpstreamLimits) -> None:
+        self.policy = policy
+        self.limits = limits
+        self.latency = LatencyModel(runs_parts_in_turn=policy.runs_parts_in_turn)
+        self.is_winding_down = False  # the proxy will stop soon, but requests still come
+        self.is_draining = False
+
+    @property
+    def reachable_target(self) -> float | None:
+        """The latency target, unless even a call of one part would miss it."""
+        goal, latency = self.policy.target_latency, self.latency
+        return goal if goal and latency.is_known and latency.seconds_for(1) <= goal else None
+
+    def latency_target_of(self, window: Window) -> float | None:
+        # A slow shape misses the target whatever is done, so it keeps the usual window.
+        return None if window.is_apart else self.reachable_target
+
+    def limiter_of(self, window: Window) -> RateLimiter | None:
+        return self.limits.rate_limiters.of(window.flow.credential)
+
+    def is_scarce(self, window: Window, now: float) -> bool:
+        """Whether half of the rate limit is used, or would be by this window at its usual size."""
+        limiter = self.limiter_of(window) if self.policy.rate_limit else None
+        wanted = math.ceil(window.waiting / self.policy.max_parts)
+        return bool(limiter and limiter.is_scarce(now, wanted))
+
+    def room(self, window: Window, now: float) -> int:
+        """How many entries the window's next batch may take."""
+        policy = self.policy
+        if window.mode is not _BATCH or (policy.rate_limit and self.is_scarce(window, now)):
+            return self.most_room(window)
+        if policy.target_latency and (goal := self.latency_target_of(window)):
+            room = int(min(max(self.latency.parts_within(goal), 1), self.most_room(window)))
+            # Behind a backlog the target is lost already, and small batches would only add to it.
+            is_late = now - window.entries.oldest().arrived > 2 * goal
+            return max(room, policy.max_parts) if is_late else room
+        return policy.max_parts
+
+    def most_room(self, window: Window) -> int:
+        policy, latency = self.policy, self.latency
+        if window.mode not in _MODES_THAT_BATCH:
+            return 1
+        room = policy.stretched_parts
+        if policy.runs_parts_in_turn:
+            # A batch that outlasted `timeout` would leave all its writes in doubt.
+            per_part = latency.per_part if latency.is_known else _UNMEASURED_PART_SECONDS
+            room = int(min(room, policy.timeout / 4 / max(per_part, 1e-6)))
+        return max(room, policy.max_parts)

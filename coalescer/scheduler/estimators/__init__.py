@@ -1,0 +1,1 @@
+"""What the scheduler learns from the traffic, so as to tell when waiting will pay."""

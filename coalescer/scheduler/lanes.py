@@ -1,0 +1,73 @@
+"""The windows that exist, by lane, and the little that is remembered of a lane between them."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
+
+from coalescer.dialects.parts import NO_LANE, Lane, Part
+from coalescer.messages import Request
+from coalescer.scheduler.estimators.burst_detector import BurstDetector
+from coalescer.scheduler.estimators.closed_loop_detector import ClosedLoopDetector
+from coalescer.scheduler.limits.fair_queue import FairQueue
+from coalescer.scheduler.window import SendMode, Window
+
+# An idle window is dropped, as tokens rotate. Its estimators are kept a while, for the next burst.
+_MEMORY_SECONDS = 30.0
+_MOST_REMEMBERED = 256
+
+
+class Lanes:
+    def __init__(
+        self, fair_queue: FairQueue[Window], credential_of: Callable[[Request], Hashable]
+    ) -> None:
+        self.by_key: dict[Hashable, Window] = {}
+        self._credential_of = credential_of
+        self._fair_queue = fair_queue
+        self._by_lane: dict[Lane, list[Window]] = {}
+        # By hash, so that no credential outlives its lane. A clash costs only some tuning.
+        self._idle: OrderedDict[int, tuple[float, BurstDetector, ClosedLoopDetector]] = (
+            OrderedDict()
+        )
+
+    def __iter__(self) -> Iterator[Window]:
+        return iter(self.by_key.values())
+
+    def __len__(self) -> int:
+        return len(self._by_lane)
+
+    def __contains__(self, lane: Lane) -> bool:
+        return lane in self._by_lane
+
+    def credential_of(self, part: Part) -> int:
+        return hash(self._credential_of(part.request))
+
+    def windows_of(self, lane: Lane) -> list[Window]:
+        return self._by_lane.get(lane, [])
+
+    def window(self, key: Hashable, part: Part, mode: SendMode, now: float) -> Window:
+        if (window := self.by_key.get(key)) is not None:
+            return window
+        idle = self._idle.pop(hash(key), None)
+        if idle is None or now - idle[0] > _MEMORY_SECONDS:
+            idle = now, BurstDetector(), ClosedLoopDetector()
+        flow = self._fair_queue.open(self.credential_of(part))
+        lane = NO_LANE if mode is SendMode.DIRECT else part.lane
+        window = self.by_key[key] = Window(key, lane, mode, flow, idle[1], idle[2])
+        if lane is not NO_LANE:
+            self._by_lane.setdefault(lane, []).append(window)
+        return window
+
+    def close_if_empty(self, window: Window, now: float) -> None:
+        if window.waiting or window.in_flight:
+            return
+        del self.by_key[window.key]
+        if siblings := self._by_lane.get(window.lane):
+            siblings.remove(window)
+            if not siblings:
+                del self._by_lane[window.lane]
+        self._fair_queue.close(window.flow)
+        if window.mode is SendMode.BATCH:
+            window.bursts.newest = None
+            self._idle[hash(window.key)] = now, window.bursts, window.closed_loop
+            if len(self._idle) > _MOST_REMEMBERED:
+                self._idle.popitem(last=False)
+        window.key, window.lane = None, NO_LANE  # an alarm may still point here

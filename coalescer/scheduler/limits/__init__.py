@@ -1,0 +1,1 @@
+"""What keeps calls to an upstream within its limits, and decides who goes next."""

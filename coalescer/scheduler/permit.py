@@ -1,0 +1,28 @@
+"""What the scheduler gives out."""
+
+from collections.abc import Hashable
+
+import msgspec
+
+from coalescer.scheduler.labels import FlushReason, Hold
+from coalescer.scheduler.window import Entry, Window
+
+
+class Permit(msgspec.Struct, eq=False):
+    """It allows one upstream call, and holds that call's slot and quotas until it is released."""
+
+    window: Window | None  # None if no limit applies to the call
+    started: float
+    quotas: tuple[Hashable, ...] = ()
+    was_answered: bool = False  # in a way that shows how fast the upstream is
+    is_released: bool = False
+
+
+class Batch(Permit, kw_only=True):
+    """The permit for entries that have left a window together."""
+
+    window: Window
+    entries: list[Entry]
+    callers: int
+    reason: FlushReason
+    hold: Hold | None
