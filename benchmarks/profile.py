@@ -20,7 +20,7 @@ _OWNERS = {
     "coalescer/transport/": "transport",
     "coalescer/proxy/": "proxy",
     "coalescer/batching/": "batching",
-    "coalescer/scheduler/": "batching",
+    "coalescer/scheduler/": "scheduler",
     "coalescer/dialects/": "dialects",
 }
 

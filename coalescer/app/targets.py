@@ -17,7 +17,7 @@ from coalescer.batching.events import EventListener
 from coalescer.config.settings import Config, Target
 from coalescer.proxy.reporting.diagnosis import Diagnosis, NoRouteNotice
 from coalescer.proxy.reporting.hints import LatencyTargetHint, SplitHints
-from coalescer.proxy.reporting.logs import LogListener
+from coalescer.proxy.reporting.logs import AccessLog, FailureLog
 from coalescer.proxy.reporting.metrics import MetricsListener
 from coalescer.proxy.reporting.observer import Observer
 from coalescer.proxy.service import Service
@@ -55,10 +55,12 @@ class RunningTarget:
         service, metrics = self.service, self._metrics
         listeners: list[EventListener] = [
             MetricsListener(metrics, target.window.max_requests),
-            LogListener(target.name, logs_every_request=logs_requests),
+            FailureLog(target.name),
             Diagnosis(target, service.dialect, metrics),
             SplitHints(service.dialect, metrics.notices),
         ]
+        if logs_requests:
+            listeners.append(AccessLog(target.name))
         if target.window.target_latency:
             listeners.append(LatencyTargetHint(self.queue.scheduler.conditions, metrics.notices))
         if target.verify_reads:
@@ -143,5 +145,5 @@ class Targets:
 
 
 def _unrouted_service(metrics: TargetMetrics, memory: ReplyMemory) -> Service:
-    listeners = [MetricsListener(metrics), LogListener(UNROUTED), NoRouteNotice(metrics.notices)]
+    listeners = [MetricsListener(metrics), FailureLog(UNROUTED), NoRouteNotice(metrics.notices)]
     return Service.passthrough(listeners, memory)

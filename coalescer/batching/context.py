@@ -1,6 +1,7 @@
 """What all the parts of one target's batching share."""
 
-from dataclasses import dataclass
+import asyncio
+from dataclasses import dataclass, field
 
 from coalescer.batching.events import EventListener
 from coalescer.config.settings import Target
@@ -21,6 +22,8 @@ class Context:
     dialect: Dialect
     notices: Notices
     memory: ReplyMemory
+    # Before Python 3.12, each look-up of the running loop costs a system call.
+    loop: asyncio.AbstractEventLoop = field(default_factory=asyncio.get_running_loop)
 
 
 def policy_of(target: Target, dialect: Dialect) -> Policy:

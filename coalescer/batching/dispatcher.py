@@ -59,6 +59,6 @@ class Dispatcher:
     def _start_batch_call(self, batch: Batch, by_part: list[list[Attempt]]) -> None:
         sent = SentBatch(batch, by_part, self._context, self.queue, self.egress)
         call = BatchCall(sent, self._context, self.breaker, self._recovery)
-        task = asyncio.create_task(call.run())
+        task = self._context.loop.create_task(call.run())
         self.batch_calls.add(task)
         task.add_done_callback(self.batch_calls.discard)

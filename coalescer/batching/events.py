@@ -24,7 +24,7 @@ class CallKind(enum.IntEnum):
     VERIFY = enum.auto()
 
 
-class Call(msgspec.Struct, eq=False):
+class Call(msgspec.Struct, eq=False, gc=False):
     """One HTTP request to the upstream. None can be made without a permit."""
 
     kind: CallKind
@@ -40,7 +40,7 @@ class Call(msgspec.Struct, eq=False):
     status: int = 0  # once the answer's head has come
 
 
-class Ending(msgspec.Struct):
+class Ending(msgspec.Struct, gc=False):
     handling: Handling
     status: int  # that the caller got; 0 if it left before any
     started: float
@@ -49,10 +49,13 @@ class Ending(msgspec.Struct):
 
 
 class EventListener:
-    """Override the events of interest. They are listed in the order in which they happen."""
+    """Override the events of interest. Each has a subject and one detail."""
+
+    def request_unbatchable(self, caller: Caller, plan: Direct) -> None:
+        pass
 
     def request_planned(self, caller: Caller, plan: Part | Direct) -> None:
-        pass
+        """Once for every request that gets so far, unbatchable or not."""
 
     def lane_opened(self, lane: Lane, now: float) -> None:
         """While other lanes were at work."""
@@ -63,11 +66,14 @@ class EventListener:
     def call_ended(self, call: Call, seconds: float) -> None:
         """With an answer or without. A streamed answer counts until its head has come."""
 
-    def batch_failed(self, problem: Problem) -> None:
+    def batch_failed(self, batch: Batch, problem: Problem) -> None:
         """For no cause that the callers' next attempts will show."""
 
     def request_retried(self, caller: Caller, cause: str) -> None:
         pass
+
+    def request_failed(self, caller: Caller, ending: Ending) -> None:
+        """Just before it ends, if that is with a problem or with a status of 400 or more."""
 
     def request_ended(self, caller: Caller, ending: Ending) -> None:
         """Once for every request, also for one that was never planned."""
@@ -85,10 +91,10 @@ class Events(EventListener):
 
 
 def _fan_out(methods: list[Callable[..., None]]) -> Callable[..., None]:
-    def emit(*arguments: Any) -> None:
+    def emit(subject: Any, detail: Any) -> None:
         for method in methods:
             try:
-                method(*arguments)
+                method(subject, detail)
             except Exception as error:  # a listener's fault must not fail a request
                 log_internal_error(error)
 

@@ -41,6 +41,7 @@ _MAILBOX = re.compile(
     rf"/(?:me|(?:users|groups)(?:/([^/]+)|\('([^/]+)'\)))/(?:microsoft\.graph\.)?(?:{_OUTLOOK})\b"
 )
 _NO_RESOURCE = Direct(Reason.PATH, "the path names no resource below the version")
+_BATCH_LENGTH = len("/$batch")
 _ID_BYTES = 6  # in hex, these fit in the room that a group needs for `dependsOn`
 _URL_SAFE_ALPHABET = str.maketrans("-_", "+/")
 
@@ -96,8 +97,7 @@ class Graph(base.Dialect):
 
     def place(self, part: Part) -> Part | Direct:
         request = part.request
-        below_version = len(part.lane.endpoint) - len("/$batch")
-        url, path = request.uri[below_version:], request.path[below_version:]
+        path = request.path[len(part.lane.endpoint) - _BATCH_LENGTH :]
         resource = (unquote(path) if "%" in path else path).lower()
         if _RAW.search(resource):
             return rules.RAW_CONTENT
@@ -105,8 +105,10 @@ class Graph(base.Dialect):
             return rules.NESTED_BATCH if resource.startswith("/$batch") else _NO_RESOURCE
         if not request.has_body and request.method not in ("GET", "DELETE"):
             return Direct(Reason.BODY, "a write without a body would get the whole batch refused")
+        if refused := rules.check_head(request):
+            return refused
         quota = self._mailbox(request, resource)
-        return rules.check_head(request) or replace(part, notes=url, quota=quota)
+        return part if quota is None else replace(part, quota=quota)
 
     def quota_of(self, request: Request) -> Hashable:
         root = self._root.match(request.path)
@@ -121,10 +123,8 @@ class Graph(base.Dialect):
 
     def render(self, part: Part) -> Part | Direct:
         request = part.request
-        entry: dict[str, object] = {
-            "method": request.method,
-            "url": part.notes,
-        }
+        below_version = request.uri[len(part.lane.endpoint) - _BATCH_LENGTH :]
+        entry: dict[str, object] = {"method": request.method, "url": below_version}
         if part.headers:
             entry["headers"] = dict(part.headers)
         if request.body:

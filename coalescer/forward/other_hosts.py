@@ -56,7 +56,7 @@ class OtherHosts(EventListener):
         try:
             self._admit(origin)
         except Problem as problem:
-            handler.refuse(problem)
+            handler.start(problem)
         else:
             handler.is_counted = True
             handler.start()
@@ -105,10 +105,9 @@ class _ToOtherHost(Handler, kw_only=True):
 class _Connect(_ToOtherHost):
     """It sends no request. Once the far end is dialled, the connection is the tunnel's."""
 
-    def start(self) -> None:
+    def _plan(self) -> None:
         # What the client sends meanwhile must wait in the socket, which the tunnel takes over.
         self.exchange.connection.transport.pause_reading()
-        self._begin()
         self._spawn(self._open_tunnel)
 
     async def _open_tunnel(self) -> None:

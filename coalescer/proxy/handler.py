@@ -68,10 +68,14 @@ class Handler(Caller, kw_only=True):
 
     # Reading
 
-    def start(self) -> None:
+    def start(self, refusal: Problem | None = None) -> None:
         exchange, request, target = self.exchange, self.request, self.service.target
-        self._begin()
+        exchange.responder, request.has_body = self, exchange.has_body
+        self.connection_number = exchange.connection.number
+        self.service.active += 1
         try:
+            if refusal:
+                raise refusal
             if _GROUP in request.controls:
                 self._step = groups.parse_step(
                     request.controls[_GROUP], target, self.service.dialect
@@ -87,17 +91,6 @@ class Handler(Caller, kw_only=True):
                 self._plan()
         except Exception as error:
             self._fail(error)
-
-    def refuse(self, problem: Problem) -> None:
-        """In place of `start`."""
-        self._begin()
-        self._fail(problem)
-
-    def _begin(self) -> None:
-        exchange = self.exchange
-        exchange.responder, self.request.has_body = self, exchange.has_body
-        self.connection_number = exchange.connection.number
-        self.service.active += 1
 
     def _needs_body(self) -> bool:
         request, service = self.request, self.service
@@ -150,6 +143,7 @@ class Handler(Caller, kw_only=True):
             part = service.planner.unbatched(request)
             attempt = first_attempt(self, part, 0, urgency, deadline, _DIRECT)
             attempt.reason, attempt.is_repeatable = plan.reason, not request.is_streamed
+            service.context.events.request_unbatchable(self, plan)
         else:
             if request.body and not self._buffered:
                 self._buffer(len(request.body))
@@ -212,6 +206,9 @@ class Handler(Caller, kw_only=True):
                 throttled = await stream.read_whole(limit, attempt.deadline, reservation)
         self._conclude(throttled, again)
 
+    def _header(self, handling: Handling) -> str:
+        return handling.line
+
     def _own_upstream(self, attempt: Attempt) -> Upstream | None:
         is_bound = attempt.reason is CONNECTION_AUTH.reason
         return self.service.own_upstream(self.exchange.connection) if is_bound else None
@@ -262,11 +259,8 @@ class Handler(Caller, kw_only=True):
     def _answer(self, response: Response, handling: Handling) -> None:
         shown = self.links.rewrite(self.request, response) if self.links else response
         self.move(ANSWERING)
-        self.exchange.answer(shown, self._header(handling))
+        self.exchange.answer(shown, handling.line)
         self._end(handling, response)
-
-    def _header(self, handling: Handling) -> str:
-        return handling.line
 
     def _fail(self, error: Exception) -> None:
         if not isinstance(error, Problem):
@@ -326,11 +320,13 @@ class Handler(Caller, kw_only=True):
         if task := self._task:
             self._release()
             self._task = None
-            if task is not asyncio.current_task():
+            if task is not asyncio.current_task(service.context.loop):
                 task.cancel()
         service.active -= 1
         service.buffered -= self._buffered
         ending = Ending(handling, exchange.status, exchange.started, answer, problem)
+        if problem or exchange.status >= 400:
+            service.context.events.request_failed(self, ending)
         service.context.events.request_ended(self, ending)
         self.attempt = None  # the two point at each other, and cycles are seldom collected
         exchange.end()
@@ -342,4 +338,4 @@ class Handler(Caller, kw_only=True):
             except Exception as error:
                 self._fail(error)
 
-        self._task = asyncio.create_task(run())
+        self._task = self.service.context.loop.create_task(run())

@@ -43,6 +43,4 @@ class Router:
 
 
 def refuse(exchange: Exchange, problem: Problem, service: Service) -> None:
-    Handler(request=Request(exchange.method, ""), service=service, exchange=exchange).refuse(
-        problem
-    )
+    Handler(request=Request(exchange.method, ""), service=service, exchange=exchange).start(problem)

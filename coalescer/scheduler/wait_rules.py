@@ -28,7 +28,7 @@ _MOST_CLOSING_WAIT = 0.01  # an app that is shutting down has little time
 _WAITED, _FOR_TARGET = FlushReason.WAITED, FlushReason.TARGET_LATENCY
 
 
-class Wait(msgspec.Struct, frozen=True):
+class Wait(msgspec.Struct, frozen=True, gc=False):
     until: float
     reason: FlushReason
     hold: Hold | None = None

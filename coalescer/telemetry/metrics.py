@@ -83,6 +83,12 @@ class Histogram:
         self.counts[bisect_left(self.bounds, value)] += 1
         self.total += value
 
+    def observe_all(self, values: list[float]) -> None:
+        counts, bounds = self.counts, self.bounds
+        for value in values:
+            counts[bisect_left(bounds, value)] += 1
+        self.total += sum(values)
+
     def buckets(self) -> list[tuple[str, int]]:
         edges = [*map(floatToGoString, self.bounds), "+Inf"]
         return list(zip(edges, itertools.accumulate(self.counts), strict=True))

@@ -107,7 +107,7 @@ async def test_a_read_beside_a_write_to_the_same_thing_proves_nothing():
 async def test_a_refused_direct_read_is_not_taken_for_a_write_that_never_ends():
     def script(request):
         if b"bulk" in request.target:
-            return reply(body=[{"label": "batched"}] * 4)
+            return reply(body=json.dumps([{"label": "batched"}] * 4).encode())
         return reply(body={"label": "direct"}) if request.header("authorization") else reply(401)
 
     def classify(n, headers):

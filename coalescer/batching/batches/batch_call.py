@@ -134,7 +134,7 @@ class BatchCall:
     def _fail_rest(self, problem: Problem) -> None:
         will_be_explained = any(each.next_split or each.probe for each in self._sent.attempts())
         if problem.name != "batch_refused" and not will_be_explained:
-            self._context.events.batch_failed(problem)
+            self._context.events.batch_failed(self._sent.permit, problem)
         self._sent.fail_rest(problem)
 
 

@@ -64,13 +64,12 @@ class SentBatch:
             self._queue.release(permit)
 
     def settle(self, position: int, result: Result) -> None:
-        first, *merged = self.unsettled.pop(position)
-        self._queue.settle(first, result)
-        for attempt in merged:
-            if isinstance(result, Response):
-                self._queue.settle(attempt, self._adapted(result, first.part, attempt.part))
-            else:
+        attempts = self.unsettled.pop(position)
+        for attempt in attempts:
+            if attempt is attempts[0] or not isinstance(result, Response):
                 self._queue.settle(attempt, result)
+            else:
+                self._queue.settle(attempt, self._adapted(result, attempts[0].part, attempt.part))
 
     def fail_rest(self, problem: Problem) -> None:
         for position in [*self.unsettled]:

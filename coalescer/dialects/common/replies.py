@@ -95,20 +95,19 @@ class CallHeaders:
         self._echoes_errors = echoes_errors
 
     def add(self, decoded: Decoded, batch: BatchRequest, reply: Response) -> Decoded:
-        copied = [(name.lower(), v) for name, v in reply.headers if name.lower() in self._copied]
+        copied = {name.lower(): v for name, v in reply.headers if name.lower() in self._copied}
         for position, answer in decoded.results.items():
             if not isinstance(answer, Response):
                 continue
-            part, wanted = batch.parts[position], copied
+            part, missing = batch.parts[position], copied.copy()
             fields = part.request.fields
             for name in self._echoed:
                 if name in fields and (self._echoes_errors or answer.status < 400):
-                    wanted = [*wanted, (name, fields[name])]
-            if not wanted:
+                    missing[name] = fields[name]
+            if not missing:
                 continue
             if part.step:  # the steps of a failed group may share one answer
                 answer = decoded.results[position] = replace(answer, headers=[*answer.headers])
-            missing = dict(wanted)
             for name, _ in answer.headers:
                 missing.pop(name.lower(), None)
             answer.headers += missing.items()

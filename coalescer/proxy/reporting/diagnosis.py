@@ -6,7 +6,7 @@ from coalescer.batching.caller import Caller
 from coalescer.batching.events import Ending, EventListener
 from coalescer.config.settings import Target
 from coalescer.dialects.base import Dialect
-from coalescer.dialects.parts import Direct, Part, Reason
+from coalescer.dialects.parts import Direct, Reason
 from coalescer.messages import Request, Response
 from coalescer.telemetry.logs import log
 from coalescer.telemetry.metrics import TargetMetrics
@@ -46,7 +46,7 @@ class NoRouteNotice(EventListener):
     def __init__(self, notices: Notices) -> None:
         self._notices = notices
 
-    def request_ended(self, caller: Caller, ending: Ending) -> None:
+    def request_failed(self, caller: Caller, ending: Ending) -> None:
         if (problem := ending.problem) and problem.name == "no_route":
             self._notices.say(
                 "no_route",
@@ -62,16 +62,17 @@ class Diagnosis(EventListener):
         self._metrics = metrics
         self._announced: set[Direct] = set()
 
-    def request_planned(self, caller: Caller, plan: Part | Direct) -> None:
+    def request_unbatchable(self, caller: Caller, plan: Direct) -> None:
         causes = self._metrics.direct_causes
-        if isinstance(plan, Direct) and (plan in causes or len(causes) < _MOST_CAUSES):
+        if plan in self._announced:
+            causes[plan] += 1
+        elif plan in causes or len(causes) < _MOST_CAUSES:
             causes[plan] = causes.get(plan, 0) + 1
-            if plan not in self._announced:
-                self._announced.add(plan)
-                self._announce(plan)
+            self._announced.add(plan)
+            self._announce(plan)
 
-    def request_ended(self, caller: Caller, ending: Ending) -> None:
-        if 400 <= ending.status <= 404 and ending.answer:
+    def request_failed(self, caller: Caller, ending: Ending) -> None:
+        if ending.status <= 404 and ending.problem is None and ending.answer:
             self._explain_refusal(caller.request, ending.answer)
 
     def _explain_refusal(self, request: Request, head: Response) -> None:

@@ -31,9 +31,7 @@ class MetricsListener(EventListener):
             metrics.holds[batch.hold] += len(attempts)
         if batch.window.mode not in _HAVE_NO_WINDOW_TIME:
             metrics.flushes[batch.reason] += 1
-            observe_wait = metrics.window_wait.observe
-            for attempt in attempts:
-                observe_wait(batch.started - attempt.arrived)
+            metrics.window_wait.observe_all([batch.started - each.arrived for each in attempts])
 
     def call_ended(self, call: Call, seconds: float) -> None:
         metrics = self._metrics
@@ -56,7 +54,10 @@ class MetricsListener(EventListener):
         metrics.request_duration[handling.mode].observe(time.monotonic() - ending.started)
         if handling.reason:
             metrics.direct[handling.reason] += 1
+
+    def request_failed(self, caller: Caller, ending: Ending) -> None:
         if ending.problem:
+            metrics = self._metrics
             metrics.errors[ending.problem.name] += 1
             is_write = caller.attempt is not None and not caller.attempt.part.is_read
             metrics.unknown_outcomes += is_write and caller.may_have_run and not ending.answer

@@ -17,6 +17,7 @@ import math
 # A mean weighs this many recent samples. They fade with time, so it relearns quickly after a lull.
 _FEWEST_SAMPLES, _MOST_SAMPLES = 2, 64
 _MEMORY_SECONDS = 1.0
+_SETTLED = 0.9  # above this, a good sample changes no verdict, so it is skipped to save CPU
 _SHORTEST_GAP = 0.001  # the event loop's timers count milliseconds
 _BURST_ARRIVALS = 3  # so many with no gap are a burst, however thin the traffic was before
 # With random arrivals, only one gap in 3,000 is this many times the mean.
@@ -77,7 +78,8 @@ class BurstDetector:
         if self.overlapped:
             could_join = overlaps and interval <= max_wait
             # This mean does not fade: the time between two bursts says nothing of their insides.
-            self._followed.add(could_join, seconds=0)
+            if not could_join or self._followed.value < _SETTLED:
+                self._followed.add(could_join, seconds=0)
             if interval > _SHORTEST_GAP:
                 self._resumed.add(could_join, interval)
                 if could_join:

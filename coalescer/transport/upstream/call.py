@@ -42,7 +42,7 @@ class ClientCall:
     def __init__(
         self, pool: Pool, headers: Headers, deadline: float, patience: float, *, is_disguised: bool
     ) -> None:
-        self.timeout = asyncio.timeout(deadline - time.monotonic())
+        self.timeout = asyncio.timeout_at(pool.loop.time() + deadline - time.monotonic())
         self.stream: Stream | None = None
         self._pool = pool
         self._headers = headers
@@ -124,7 +124,7 @@ class ClientCall:
         try:
             async for piece in pieces:
                 with contextlib.suppress(RuntimeError):  # the answer has begun, or time is up
-                    self.timeout.reschedule(asyncio.get_running_loop().time() + self._patience)
+                    self.timeout.reschedule(self._pool.loop.time() + self._patience)
                 await writer.write(piece)
         except Problem as problem:
             self._upload_failure = problem

@@ -14,7 +14,7 @@ from coalescer.messages import to_bytes
 
 def needs_care(texts: Iterable[str]) -> bool:
     try:
-        "".join([text for text in texts if not text.isascii()]).encode()
+        "".join(texts).encode()
     except UnicodeError:
         return True
     return False

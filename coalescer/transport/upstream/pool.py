@@ -78,6 +78,7 @@ class Pool(aiohttp.TCPConnector):
     ) -> None:
         # No limit of its own: slots bound the batches, and callers' connections the rest.
         super().__init__(limit=0, keepalive_timeout=idle_timeout, resolver=resolver or Resolver())
+        self.loop = asyncio.get_running_loop()
         self.is_shared = is_shared  # otherwise its connection may hold one caller's sign-in
         self.keeps_connections = keeps_connections
         self.users: dict[aiohttp.ClientRequest, User] = {}
