@@ -39,7 +39,7 @@ async def start(config: Config, path: Path | None) -> App:
         await app.apply(config)
     except ConfigError as error:
         raise ConfigError(f"{path}: {error}" if path else str(error)) from None
-    # What start-up made lives for good; and a request's garbage has almost no cycles to look for.
+    # Collect seldom: start-up's objects live for good, and requests leave almost no cycles.
     gc.freeze()
     gc.set_threshold(20_000, 10, 10)
     return app

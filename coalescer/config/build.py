@@ -6,7 +6,7 @@ from pathlib import Path
 
 from coalescer.config import layout
 from coalescer.config.addresses import Address
-from coalescer.config.settings import DIALECT, Config, Target, Tls, Window, proxy_address
+from coalescer.config.settings import DIALECT, Config, Target, Tls, WindowSettings, proxy_address
 from coalescer.dialects import DIALECTS
 from coalescer.dialects.parts import HeaderClass
 from coalescer.errors import ConfigError
@@ -90,7 +90,7 @@ def _build_target(name: str, settings: object, directory: Path) -> Target:
         key,
         name=name,
         options=options,
-        window=Window(
+        window=WindowSettings(
             max_requests=dialect.default_parts,
             given=frozenset(name for name, value in window.items() if value is not None),
         ),

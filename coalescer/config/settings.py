@@ -74,13 +74,13 @@ class Tls:
 
 
 @dataclass(frozen=True)
-class Window:
+class WindowSettings:
     mode: Annotated[str, values.choice("adaptive", "fixed", "observe")] = "adaptive"
     max_wait: Delay = 0.010
     max_requests: Count = 20
     max_bytes: Size = 4_000_000
     target_latency: Annotated[float | None, values.DURATION] = None
-    given: frozenset[str] = frozenset()  # the keys that the user set: a default may be passed
+    given: frozenset[str] = frozenset()  # the keys that the user set; only others may stretch
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ class Target:
     host: Annotated[str, _HOST._replace(parse=lambda t: _HOST.parse(t).lower())] = ""
     listen: Annotated[Address | None, _ADDRESS] = None
     tls: Tls | None = None
-    window: Window = field(default_factory=Window)
+    window: WindowSettings = field(default_factory=WindowSettings)
     timeout: Duration = 100.0  # what .NET's HttpClient and the Graph SDKs wait
     max_in_flight: Count = 64
     max_queued: Count = 10_000
@@ -113,7 +113,7 @@ class Target:
     throttle: Throttle = field(default_factory=Throttle)
     rate_limit: Annotated[Rate | None, values.RATE] = None
     rate_limit_scope: Annotated[str, values.choice("credential", "target")] = "credential"
-    pace: Rate | None = None  # the dialect's gentle stand-in for a `rate_limit` that is not given
+    pace: Rate | None = None  # the service's published limit, if there is no `rate_limit`
     verify_reads: values.Percentage = 0.0
     exclude: Annotated[
         tuple[ExcludeRule, ...],

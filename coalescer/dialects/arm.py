@@ -69,8 +69,8 @@ class Arm(base.Dialect):
     part_overhead = len('{"name":"",,') + 36
     batch_overhead = len('{"requests":[]}')
     throttles_batches = False  # `/batch` has a quota of its own; direct calls may still pass
-    binds_by_url = True  # a caller's own batch may
-    pages_in_properties = True  # Cost Management does
+    binds_by_url = True  # a caller's own batch request may hold absolute URLs
+    pages_in_properties = True  # Cost Management puts it there
     # Parts have only been seen to carry telemetry, so any header that changes the answer is lost.
     header_classes: ClassVar[Mapping[str, HeaderClass]] = {
         **dict.fromkeys(

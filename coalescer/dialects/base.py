@@ -46,7 +46,7 @@ class Dialect(abc.ABC):
     default_pace: ClassVar[Rate | None] = None  # the service's published limit on calls
     parts_per_quota: ClassVar[int] = 0  # how many requests of one quota may be in flight
     runs_parts_in_turn: ClassVar[bool] = False
-    works_on_one_batch: ClassVar[bool] = False  # so a window may as well fill until that is done
+    works_on_one_batch: ClassVar[bool] = False  # a second batch would only queue at the server
     # Whether a 429 is meant for all of the lane: one for a batch call, and one for any other call.
     throttles_batches: ClassVar[bool] = True
     throttles_calls: ClassVar[bool] = False
@@ -151,7 +151,7 @@ class Dialect(abc.ABC):
         return False
 
     def is_location_followed(self, status: int) -> bool:
-        """Otherwise an answer's `Location` names what was made or changed, and is an identity."""
+        """Whether clients call this `Location`. If not, it is a resource's id, and is kept."""
         return status not in (201, 204)
 
     def is_from_server_root(self, link_path: str) -> bool:

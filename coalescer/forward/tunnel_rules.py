@@ -37,7 +37,7 @@ class TunnelRules:
             raise Problem("tunnel_refused", "That address is one of the proxy's own ports.")
 
     async def look_ahead(self, origin: BaseUrl) -> None:
-        """Check the addresses of a name that someone else will resolve, if it could be ours."""
+        """Refuse a name that leads to the proxy's own ports, before someone else resolves it."""
         if any(origin.port == own.port for own in self._forbidden):
             with contextlib.suppress(OSError):  # an outbound proxy may know names that we do not
                 async with asyncio.timeout(dialing.CONNECT_SECONDS):

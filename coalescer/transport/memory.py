@@ -41,7 +41,7 @@ class ReplyMemory:
         self.release(reservation.size)
 
     async def make_room(self, reservation: "Reservation", until: float) -> bool:
-        """Wait until `share` may grow. False if that did not happen in time."""
+        """Wait until the reservation may grow. False if that did not happen in time."""
         self._readers[reservation], since = None, time.monotonic()
         while not self._may_grow(reservation):
             reservation.was_held = True

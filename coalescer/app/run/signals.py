@@ -31,7 +31,7 @@ while asked := os.read(0, 1):
 
 class Witness:
     def __init__(self) -> None:
-        # It inherits the mask, so signals stay pending for it from its first moment.
+        # The child inherits the blocked signals, so it misses none while it starts.
         before = signal.pthread_sigmask(signal.SIG_BLOCK, PASSED_ON)
         try:
             self._process = subprocess.Popen(

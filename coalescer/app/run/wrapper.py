@@ -82,7 +82,7 @@ class _Wrapper:
                 self._child = subprocess.Popen(command, env=given, close_fds=False)
             except OSError as error:
                 raise CannotRunError(command[0], error) from None
-            process.raise_file_limit()  # only now, or the command would inherit it
+            process.raise_file_limit()  # after the start, so the command keeps the old limit
             code = await asyncio.to_thread(self._child.wait)
         return code if code >= 0 else _BY_SIGNAL - code
 

@@ -113,7 +113,7 @@ def _on_upstream(config: Config, target: Target) -> _Findings:
         usual = "https" if upstream.port == 443 else "http"
         yield "upstream", f"Port {upstream.port} usually speaks {usual}. Start it with {usual}://."
     if config.forward and config.forward.is_only_way_in:
-        return  # that port adds no path to a request's
+        return  # the forward port does not put the upstream's path before a request's
     tail = samples.own_tail(target)
     if tail and not prefix.endswith(tail):
         yield (

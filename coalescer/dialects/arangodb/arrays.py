@@ -134,7 +134,7 @@ class ArangoArrays(ArrayDialect):
         place = None if is_read else self._place_of(batch.request)
         for position, span, element in zip(sent, spans, elements, strict=True):
             decoded.results[position] = _result(element, span, head, place)
-        # Those who repeated a key were not in the array.
+        # A part whose key was in the array already was left out of it.
         by_key = {part.notes: decoded.results[position] for position, part in sent.items()}
         for position, part in enumerate(batch.parts):
             decoded.results.setdefault(position, by_key[part.notes] if is_read else ASK_DIRECTLY)

@@ -10,7 +10,7 @@ from coalescer.messages import Response
 # A server gives these before it looks at any item. After any other, some items may have run:
 # Spring and Rails find out only after the handler that they must answer 406.
 _BEFORE_ANY_ITEM = frozenset({301, 307, 308, 401, 405, 411, 414, 415, 431, 501})
-# So it is with these, unless the error names the item at which the server stopped.
+# These come before any item too, unless the error names the item at which the server stopped.
 _OVER_A_LIMIT = frozenset({413, 429})
 # KServe answers 500 to one bad row, and many lookups 403 or 404 to one id.
 _FOR_ONE_ITEM = frozenset({400, 403, 404, 409, 410, 412, 422, 423, 424, 451, 500})

@@ -38,8 +38,8 @@ class _Cell(NamedTuple):
     result: int
     value: str
     owners: frozenset[int]  # the items that have this value
-    is_named: bool  # they have it under the same name
-    is_id: bool  # it is their id, or all that they are
+    is_named: bool  # the items have it under this column's name
+    is_id: bool  # it is the items' id, or their whole value
 
 
 def match(
@@ -55,7 +55,7 @@ def match(
     is_moved = any(owners[place] and place not in owners[place] for place in places)
     if not is_moved:
         kept = [None if place in foreign else results[place] for place in places]
-        # A read in doubt costs only a direct call, so that alone need not stop the batching.
+        # A doubtful read is asked again directly. Only a doubtful write stops the batching.
         return Matched(kept, bool(foreign) and not is_read)
     matched: list[bytes | None] = [None] * len(items)
     claims = Counter(owner for each in owners for owner in each)
@@ -74,7 +74,7 @@ def match(
 class _Evidence:
     def __init__(self, items: Sequence[Item], results: Sequence[bytes], is_join: bool) -> None:
         self._items, self._results, self._is_join = items, results, is_join
-        self._holders: dict[str, list[tuple[str, int]]] = defaultdict(list)  # names and items
+        self._holders: dict[str, list[tuple[str, int]]] = defaultdict(list)  # member name, item
         for index, item in enumerate(items):
             for path, value in (*_values(item.text), *(((), each) for each in item.ids)):
                 self._holders[value].append((_name(path), index))
@@ -89,18 +89,18 @@ class _Evidence:
         }
 
     def owners_of(self, result: int) -> set[int]:
-        """The items with the most votes."""
+        """The items whose values this result repeats in the most columns."""
         votes = Counter(owner for cell in self._cells_of(result) for owner in cell.owners)
         most = max(votes.values(), default=0)
         return {owner for owner, count in votes.items() if count == most}
 
     def is_certain(self, result: int) -> bool:
-        """A bare number is too little to go by: the server may have made it up as a new id."""
+        """Whether more than an unnamed number ties it to an item. That could be a new id."""
         cells = (cell for cell in self._cells_of(result) if cell.owners)
         return any(cell.is_named or not _NUMERIC.fullmatch(cell.value) for cell in cells)
 
     def is_foreign(self, result: int, owners: set[int], is_read: bool) -> bool:
-        """Whether it lacks its item's value where other results have theirs."""
+        """Whether a result lacks its item's value in a column where others have theirs."""
         has_own_id = any(cell.is_id and result in cell.owners for cell in self._cells_of(result))
         if owners == {result} and (has_own_id or not is_read):
             return False
@@ -130,14 +130,14 @@ class _Evidence:
         return _Cell(result, value, owners, bool(named), bool(ids))
 
     def _tells_items_apart(self, name: str, cells: list[_Cell]) -> bool:
-        """The likelier a match is to be chance, the more of the column must match."""
+        """Whether a column identifies items. Where chance is likelier, more of it must match."""
         found = [cell for cell in cells if 0 < len(cell.owners) < len(self._items)]
         if not found:
             return False
         distinct = len({cell.value for cell in found})
         is_constant = distinct == 1 and len(found) == len(cells) > 1
         if is_constant and len({self._results[cell.result] for cell in found}) > 1:
-            return False  # it is not one result repeated, but something that all of them have
+            return False  # different results share this value, so it identifies none of them
         is_named, is_id = any(c.is_named for c in found), any(c.is_id for c in found)
         is_numeric = all(_NUMERIC.fullmatch(cell.value) for cell in found)
         if (is_named or is_id) and (name in _ID_NAMES or not (is_numeric or self._is_join)):
@@ -146,7 +146,7 @@ class _Evidence:
             return 2 * len(found) > len(cells)
         if not is_numeric:
             return 2 * distinct > len(cells)
-        # A model may well answer 0 with 1 and 1 with 0.
+        # Two numbers can look swapped by chance: a model may answer 0 with 1, and 1 with 0.
         fewest = 2 if is_named or (is_id and not self._is_join) else 3
         return (is_named or is_id) and len(found) == len(cells) and distinct >= fewest
 

@@ -19,7 +19,7 @@ _AMBIGUOUS = re.compile(r"[+;]|%(?![0-9A-Fa-f]{2})")
 _UNSAFE_VALUE = re.compile(r"[/\\\x00-\x1f\x7f]|\A\.{0,2}\Z|\A\s|\s\Z")
 
 
-class Slot(NamedTuple):
+class ValuePattern(NamedTuple):
     """A path segment or a parameter's value: fixed text, perhaps around one variable."""
 
     before: str
@@ -33,7 +33,7 @@ class Slot(NamedTuple):
         middle = f"(?P<{self.variable}>[^/]+)" if self.variable else ""
         return re.escape(self.before) + middle + re.escape(self.after)
 
-    def overlaps(self, other: "Slot") -> bool:
+    def overlaps(self, other: "ValuePattern") -> bool:
         if not (self.variable and other.variable):
             fixed, free = (other, self) if self.variable else (self, other)
             return re.fullmatch(free.pattern(), fixed.before) is not None
@@ -45,8 +45,8 @@ class Slot(NamedTuple):
 class Route:
     text: str  # as written, so that what came from the environment is not printed
     method: str
-    segments: tuple[Slot, ...]
-    parameters: dict[str, Slot]
+    segments: tuple[ValuePattern, ...]
+    parameters: dict[str, ValuePattern]
 
     @classmethod
     def parse(cls, text: str) -> "Route":
@@ -54,10 +54,12 @@ class Route:
         path, _, query = target.partition("?")
         if method.upper() not in METHODS or path[:1] != "/" or "//" in path or not text.isascii():
             raise ValueError
-        segments = tuple(Slot(*_groups(_SEGMENT, segment)) for segment in path.split("/")[1:])
+        segments = tuple(
+            ValuePattern(*_groups(_SEGMENT, segment)) for segment in path.split("/")[1:]
+        )
         pairs = [_groups(_PAIR, pair) for pair in query.split("&") if pair]
-        parameters = {name: Slot(fixed, variable) for name, variable, fixed in pairs}
-        if len(parameters) < len(pairs) or {Slot("."), Slot("..")} & {*segments}:
+        parameters = {name: ValuePattern(fixed, variable) for name, variable, fixed in pairs}
+        if len(parameters) < len(pairs) or {ValuePattern("."), ValuePattern("..")} & {*segments}:
             raise ValueError
         return cls(text, method.upper(), segments, parameters)
 
@@ -66,8 +68,8 @@ class Route:
 
     @property
     def variables(self) -> list[str]:
-        slots = (*self.segments, *self.parameters.values())
-        return [slot.variable for slot in slots if slot.variable]
+        patterns = (*self.segments, *self.parameters.values())
+        return [pattern.variable for pattern in patterns if pattern.variable]
 
     def path_pattern(self, base_path: str) -> re.Pattern[str]:
         path = "".join(f"/{segment.pattern()}" for segment in self.segments)
@@ -81,35 +83,35 @@ class Route:
         values, seen, others = {}, set(), []
         for pair in pairs:
             name, _, value = pair.partition("=")
-            slot = self.parameters.get(name)
-            if slot is None:
+            pattern = self.parameters.get(name)
+            if pattern is None:
                 others.append(pair)
                 continue
-            if name in seen or not (slot.variable or value == slot.before):
+            if name in seen or not (pattern.variable or value == pattern.before):
                 return None
             seen.add(name)
-            if slot.variable:
-                values[slot.variable] = value
+            if pattern.variable:
+                values[pattern.variable] = value
         return (values, others) if len(seen) == len(self.parameters) else None
 
     def path(self, values: Mapping[str, str]) -> str:
         return "".join([f"/{segment.fill(values)}" for segment in self.segments])
 
     def query(self, values: Mapping[str, str]) -> list[str]:
-        return [f"{name}={slot.fill(values)}" for name, slot in self.parameters.items()]
+        return [f"{name}={pattern.fill(values)}" for name, pattern in self.parameters.items()]
 
     def shares_a_path_with(self, other: "Route") -> bool:
         return (
             self.method == other.method
             and len(self.segments) == len(other.segments)
-            and all(map(Slot.overlaps, self.segments, other.segments))
+            and all(map(ValuePattern.overlaps, self.segments, other.segments))
         )
 
     def allows_parameters_of(self, other: "Route", copied: Collection[str]) -> bool:
         """Whether a request for this route can have the parameters that `other` needs."""
         return all(
-            slot.overlaps(self.parameters[name]) if name in self.parameters else name in copied
-            for name, slot in other.parameters.items()
+            pattern.overlaps(self.parameters[name]) if name in self.parameters else name in copied
+            for name, pattern in other.parameters.items()
         )
 
 

@@ -12,7 +12,7 @@ class Trouble(enum.Enum):
     """What a failed batch request says about the next one."""
 
     NONE = enum.auto()
-    MAYBE = enum.auto()  # nothing, unless it keeps happening
+    MAYBE = enum.auto()  # it counts only if it keeps happening
     UNCLEAR = enum.auto()  # as MAYBE, but only if the parts fare otherwise when sent directly
     PART = enum.auto()  # one bad part may have failed all; as MAYBE if all succeed directly
     SIZE = enum.auto()  # it held too many items

@@ -68,14 +68,18 @@ class JsonEntries(Generic[T]):
 def drop_swallowers(
     salvager: Salvager, batch: BatchRequest, decoded: Decoded, damaged: Collection[str]
 ) -> None:
-    """Two pasted halves of JSON can make one valid body of all the entries between them."""
+    """Drop each answer whose body holds the entries of other parts.
+
+    A service may paste bodies into its reply unchecked. One that opens a bracket and a later one
+    that closes it then parse as a single body, with all the entries between them inside it.
+    """
     results = decoded.results
     if len(results) + 1 >= len(batch.ids):
         return
     missing = {part_id for at, part_id in enumerate(batch.ids) if at not in results}
     missing.difference_update(damaged)
     for position, result in list(results.items()):
-        # Those between, and the one that the second half belongs to.
+        # It would hold two ids at least: an entry in between, and the later body's own.
         if isinstance(result, Response) and len(missing & salvager.ids_in(result.body)) > 1:
             del results[position]
 

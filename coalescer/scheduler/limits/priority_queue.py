@@ -11,7 +11,7 @@ _MOST_JUMPS = 7
 
 
 class PriorityQueue(Generic[T]):
-    """Nearly always, all items have one urgency. Only if they do not are they kept in `_ranks`."""
+    """First in, first out while all items have one urgency. Otherwise `_ranks` orders them."""
 
     __slots__ = ("_jumps", "_ranks", "_urgency", "items")
 
