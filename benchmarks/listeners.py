@@ -14,10 +14,9 @@ from aiohttp import web
 from coalescer.config.addresses import Address
 from coalescer.config.settings import Limits
 from coalescer.messages import Response
-from coalescer.proxy.reporting.metrics import REASONS
-from coalescer.telemetry.metrics import Metrics
 from coalescer.transport.downstream.exchange import Exchange
 from coalescer.transport.downstream.listener import Listener
+from coalescer.transport.downstream.occupancy import Occupancy
 from coalescer.transport.downstream.ports import bind
 from coalescer.transport.memory import ReplyMemory
 
@@ -46,7 +45,7 @@ async def _main(kind: str, port: int) -> None:
         http = web.Server(_by_aiohttp, access_log=None)
         await asyncio.get_running_loop().create_server(http, sock=listening, backlog=4096)
     else:
-        listener = Listener(listening, Metrics(REASONS), ReplyMemory(Limits.max_reply_bytes))
+        listener = Listener(listening, Occupancy(), ReplyMemory(Limits.max_reply_bytes))
         listener.configure(Limits(), None, _by_httptools)
     gc.freeze()
     gc.set_threshold(20_000, 10, 10)

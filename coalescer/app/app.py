@@ -25,6 +25,7 @@ from coalescer.proxy.router import Router
 from coalescer.telemetry import logs
 from coalescer.telemetry.metrics import UNROUTED, Metrics
 from coalescer.transport.downstream.listener import Listener
+from coalescer.transport.downstream.occupancy import Occupancy
 from coalescer.transport.downstream.ports import bind, bound_address
 from coalescer.transport.memory import ReplyMemory
 from coalescer.transport.upstream.client import Upstream
@@ -50,7 +51,10 @@ class App:
     def __init__(self) -> None:
         self.metrics = Metrics(REASONS)
         self._memory = ReplyMemory(0)
+        self._occupancy = Occupancy()
         self.metrics.reply_bytes = lambda: self._memory.used
+        self.metrics.connections = lambda: self._occupancy.connections
+        self.metrics.open_tunnels = lambda: self._occupancy.tunnels
         self.config: Config | None = None
         self.forward: ForwardPort | None = None
         self._ready = False
@@ -93,7 +97,7 @@ class App:
         services, unrouted = self._targets.services(), self._targets.unrouted
         for key, new in sockets.items():
             kind = ForwardListener if key[1] == _FORWARD else Listener
-            self._listeners[key] = kind(new, self.metrics, self._memory)
+            self._listeners[key] = kind(new, self._occupancy, self._memory)
         removed = [self._listeners.pop(key) for key in self._listeners.keys() - ports.keys()]
         bound = [self._admin_address, *(each.address for each in self._listeners.values())]
         for key, port in ports.items():

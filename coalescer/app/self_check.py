@@ -22,6 +22,7 @@ from coalescer.telemetry.logs import log_internal_error
 from coalescer.telemetry.metrics import Metrics
 from coalescer.transport.downstream.exchange import Exchange
 from coalescer.transport.downstream.listener import Listener
+from coalescer.transport.downstream.occupancy import Occupancy
 from coalescer.transport.downstream.ports import bind
 from coalescer.transport.memory import ReplyMemory
 
@@ -59,7 +60,8 @@ async def _make_the_trip() -> bytes:
     metrics, memory = Metrics(REASONS), ReplyMemory(Limits.max_reply_bytes)
     async with contextlib.AsyncExitStack() as stack:
         front, back = (
-            Listener(bind(Address("127.0.0.1", 0), "loopback"), metrics, memory) for _ in range(2)
+            Listener(bind(Address("127.0.0.1", 0), "loopback"), Occupancy(), memory)
+            for _ in range(2)
         )
         for listener in (front, back):
             stack.callback(listener.abandon)

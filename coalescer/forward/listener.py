@@ -10,10 +10,10 @@ from collections.abc import Callable
 from coalescer.config.addresses import BaseUrl
 from coalescer.config.settings import Limits
 from coalescer.forward.tunnel import Tunnel
-from coalescer.telemetry.metrics import Metrics
 from coalescer.transport.downstream.connection import Connection, Owner
 from coalescer.transport.downstream.exchange import Exchange
 from coalescer.transport.downstream.listener import Listener
+from coalescer.transport.downstream.occupancy import Occupancy
 from coalescer.transport.memory import ReplyMemory
 
 _ESTABLISHED = b"HTTP/1.1 200 Connection established\r\n\r\n"
@@ -29,8 +29,8 @@ class InnerConnection(Connection):
 
 
 class ForwardListener(Listener):
-    def __init__(self, listening: socket.socket, metrics: Metrics, memory: ReplyMemory) -> None:
-        super().__init__(listening, metrics, memory)
+    def __init__(self, listening: socket.socket, occupancy: Occupancy, memory: ReplyMemory) -> None:
+        super().__init__(listening, occupancy, memory)
         self.permits: Callable[[BaseUrl], bool] = lambda _: True
         self._tunnels: dict[asyncio.Task[None], tuple[Tunnel, BaseUrl]] = {}
 
@@ -53,11 +53,16 @@ class ForwardListener(Listener):
         self._in_background(self._open_inside(*_take_over(connect), origin, tls, on_distrust))
 
     def tunnel(
-        self, connect: Exchange, origin: BaseUrl, far: socket.socket, early: bytes, idle: float
+        self,
+        connect: Exchange,
+        origin: BaseUrl,
+        far: socket.socket,
+        early: bytes,
+        idle: float,
+        counts: dict[str, int],
     ) -> asyncio.Task[None]:
         """Accept a CONNECT, and join it to `far`, on which `early` has come already."""
         near, first = _take_over(connect)
-        counts = self._metrics.tunnel_bytes
         tunnel = Tunnel(near, far, counts)
 
         async def run() -> None:

@@ -1,7 +1,7 @@
 """The forward port's way to a host that is no target's: a tunnel, or one request passed on."""
 
-import asyncio
 import functools
+import socket
 import ssl
 from collections import Counter
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from coalescer.errors import Problem
 from coalescer.forward import dialing
 from coalescer.forward.listener import ForwardListener
 from coalescer.forward.tunnel_rules import TunnelRules, unlisted
-from coalescer.messages import Request
+from coalescer.messages import Request, Response
 from coalescer.proxy.handler import Handler
 from coalescer.proxy.planner import signs_in_connection
 from coalescer.proxy.service import Service
@@ -61,18 +61,23 @@ class OtherHosts(EventListener):
             handler.is_counted = True
             handler.start()
 
-    def note_opened(self, tunnel: asyncio.Task[None]) -> None:
+    def open_tunnel(
+        self, connect: Exchange, origin: BaseUrl, far: socket.socket, early: bytes
+    ) -> None:
+        idle_timeout, counts = self.forward.tunnel_idle_timeout, self._metrics.tunnel_bytes
+        tunnel = self.listener.tunnel(connect, origin, far, early, idle_timeout, counts)
         self._metrics.tunnels["opened"] += 1
-        self._metrics.open_tunnels += 1
-        tunnel.add_done_callback(lambda _: self._note_closed())
+        self.listener.occupancy.tunnels += 1
+        tunnel.add_done_callback(lambda _: self.release())
+
+    def release(self) -> None:
+        self.listener.occupancy.tunnels -= 1
 
     def call_ended(self, call: Call, seconds: float) -> None:
         self._metrics.tunnels["opened"] += bool(call.status)
 
     def request_ended(self, caller: Caller, ending: Ending) -> None:
         assert isinstance(caller, _ToOtherHost)
-        if caller.is_counted:
-            self._note_closed()
         if (problem := ending.problem) is None:
             return
         result = "refused" if problem.name in _REFUSALS else "failed"
@@ -87,19 +92,24 @@ class OtherHosts(EventListener):
         if origin.address in self.asked_for or len(self.asked_for) < _MOST_REMEMBERED_HOSTS:
             self.asked_for[origin.address] += 1
         self.rules.check_name(origin)
-        most = self.forward.max_tunnels
-        if self._metrics.open_tunnels >= most:
+        occupancy, most = self.listener.occupancy, self.forward.max_tunnels
+        if occupancy.tunnels >= most:
             raise Problem("too_many_tunnels", f"{most} are open (`forward.max_tunnels`).")
-        self._metrics.open_tunnels += 1
-
-    def _note_closed(self) -> None:
-        self._metrics.open_tunnels -= 1
+        occupancy.tunnels += 1
 
 
 class _ToOtherHost(Handler, kw_only=True):
     hosts: OtherHosts
     origin: BaseUrl
     is_counted: bool = False
+
+    def _end(
+        self, handling: Handling, answer: Response | None, problem: Problem | None = None
+    ) -> None:
+        if self.is_counted:
+            self.is_counted = False
+            self.hosts.release()
+        super()._end(handling, answer, problem)
 
 
 class _Connect(_ToOtherHost):
@@ -118,13 +128,11 @@ class _Connect(_ToOtherHost):
         if not hosts.listener.permits(origin):  # a reload came meanwhile
             far.close()
             raise unlisted(origin)
-        idle_timeout = hosts.forward.tunnel_idle_timeout
         try:
-            tunnel = hosts.listener.tunnel(self.exchange, origin, far, early, idle_timeout)
+            hosts.open_tunnel(self.exchange, origin, far, early)
         except OSError:
             far.close()
             raise Problem("too_many_tunnels", "The process is out of file descriptors.") from None
-        hosts.note_opened(tunnel)
         self.leave()
 
 

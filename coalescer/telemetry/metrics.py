@@ -129,10 +129,10 @@ class Metrics(Collector):
         self.targets = {UNROUTED: TargetMetrics(UNROUTED, reasons)}
         self.reloads = _zeros(("success", "failure"))
         self.last_reload_succeeded = True
-        self.connections = 0
-        self.open_tunnels = 0
         self.tunnels = _zeros(("opened", "refused", "failed"))
         self.tunnel_bytes = _zeros(("up", "down"))
+        self.connections: Callable[[], int] = int
+        self.open_tunnels: Callable[[], int] = int
         self.reply_bytes: Callable[[], int] = int
         self.gauges_of: Callable[[str], Gauges] = lambda _: Gauges()
         self.registry = prometheus_client.CollectorRegistry()
@@ -226,14 +226,16 @@ class Metrics(Collector):
             "0 while the config file is refused and older settings run.",
             int(self.last_reload_succeeded),
         )
-        yield GaugeMetricFamily("coalescer_connections", "Callers' connections.", self.connections)
+        yield GaugeMetricFamily(
+            "coalescer_connections", "Callers' connections.", self.connections()
+        )
         yield GaugeMetricFamily(
             "coalescer_reply_bytes", "Bytes of replies and answers in memory.", self.reply_bytes()
         )
 
     def _tunnels(self) -> Iterator[Metric]:
         yield GaugeMetricFamily(
-            "coalescer_open_tunnels", "Tunnels that are open.", self.open_tunnels
+            "coalescer_open_tunnels", "Tunnels that are open.", self.open_tunnels()
         )
         asked = CounterMetricFamily(
             "coalescer_tunnels", "Tunnels asked for, by result.", labels=["result"]

@@ -18,6 +18,7 @@ from coalescer.forward.port import ForwardPort
 from coalescer.proxy.reporting.metrics import REASONS
 from coalescer.proxy.service import Service
 from coalescer.telemetry.metrics import Metrics
+from coalescer.transport.downstream.occupancy import Occupancy
 from coalescer.transport.memory import ReplyMemory
 from coalescer.transport.upstream.client import Upstream
 from tests.support.client import Ask, encode, send_bytes
@@ -168,7 +169,7 @@ async def test_a_plain_request_goes_only_to_addresses_that_were_checked(tmp_path
     config = build({"targets": {"api": target}, "forward": {"ca_dir": str(tmp_path)}})
     metrics, hosts = Metrics(REASONS), ["127.0.0.2", "127.0.0.1"]
     listener = ForwardListener(
-        socket.create_server(("127.0.0.1", 0)), metrics, ReplyMemory(1 << 20)
+        socket.create_server(("127.0.0.1", 0)), Occupancy(), ReplyMemory(1 << 20)
     )
     port = ForwardPort(config, config.forward)
     port.open(listener, [], {}, Service.passthrough([], listener.memory), metrics)

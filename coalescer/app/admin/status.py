@@ -19,7 +19,7 @@ def snapshot(metrics: Metrics, services: Mapping[str, Service], ready: bool) -> 
         "config_ok": metrics.last_reload_succeeded,
         "notices": list(metrics.of(UNROUTED).notices.standing.values()),
         "tunnels": {
-            "open": metrics.open_tunnels,
+            "open": metrics.open_tunnels(),
             "results": metrics.tunnels,
             "bytes": metrics.tunnel_bytes,
         },

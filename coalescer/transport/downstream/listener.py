@@ -8,9 +8,9 @@ from collections.abc import Callable, Coroutine
 
 from coalescer.config.settings import Limits
 from coalescer.telemetry.logs import log_internal_error
-from coalescer.telemetry.metrics import Metrics
 from coalescer.transport.downstream.connection import BRIEF_SECONDS, Connection
 from coalescer.transport.downstream.exchange import Exchange
+from coalescer.transport.downstream.occupancy import Occupancy
 from coalescer.transport.downstream.ports import Acceptor, bound_address
 from coalescer.transport.memory import ReplyMemory
 
@@ -18,14 +18,14 @@ from coalescer.transport.memory import ReplyMemory
 class Listener:
     """Call `configure` before the event loop's next turn."""
 
-    def __init__(self, listening: socket.socket, metrics: Metrics, memory: ReplyMemory) -> None:
+    def __init__(self, listening: socket.socket, occupancy: Occupancy, memory: ReplyMemory) -> None:
         self.address = bound_address(listening)
         self.is_loopback = ipaddress.ip_address(self.address.host).is_loopback
         self.is_closing = False  # each caller is asked to close after its answer
         self.last_request = 0.0
         self.memory = memory
         self.connections: set[Connection] = set()
-        self._metrics = metrics
+        self.occupancy = occupancy
         self._tasks: set[asyncio.Task[None]] = set()
         self._acceptor = Acceptor(listening, self._adopt)
 
@@ -62,7 +62,7 @@ class Listener:
     def closed(self, connection: Connection) -> None:
         if connection in self.connections:
             self.connections.remove(connection)
-            self._metrics.connections -= 1
+            self.occupancy.connections -= 1
 
     def _adopt(self, accepted: socket.socket) -> None:
         self._in_background(self._open(accepted))
@@ -75,7 +75,7 @@ class Listener:
 
     async def _open(self, accepted: socket.socket) -> None:
         limits = self._limits
-        has_room = self._metrics.connections < limits.max_connections
+        has_room = self.occupancy.connections < limits.max_connections
         patience = limits.client_timeout if has_room else BRIEF_SECONDS
         connection = Connection(self, limits, self.scheme, has_room)
         self._count(connection)
@@ -84,7 +84,7 @@ class Listener:
     def _count(self, connection: Connection) -> None:
         """Call before its handshake, so that unfinished ones are bounded too."""
         self.connections.add(connection)
-        self._metrics.connections += 1
+        self.occupancy.connections += 1
 
     async def _attach(
         self,
