@@ -127,7 +127,7 @@ async def test_chat_does_not_wait_for_a_window_and_each_event_arrives_before_the
 
 
 async def test_a_vector_that_is_no_answer_is_asked_for_directly():
-    not_numbers = base64.b64encode(struct.pack("<4f", *[math.nan] * 4)).decode()
+    not_numbers = base64.b64encode(struct.pack("<4f", 0.5, math.inf, math.nan, math.nan)).decode()
     inputs = ["a", "b", "a much longer one"]
     asks = [*map(EMBEDDINGS.embed, inputs)]
     with proxied("embeddings", window_of(3)) as (up, proxy):

@@ -41,11 +41,14 @@ def meaning(endpoint: Endpoint, batch: BatchRequest, reply: Response) -> Refusal
 def _refuses_size(endpoint: Endpoint, batch: BatchRequest, reply: Response) -> bool:
     """Whether the server counted the items, and refused the call before it began on them."""
     items, text = sum(part.items for part in batch.parts), limit_errors.text_of(reply.body)
-    names_limit = limit_errors.names_item_limit(reply, items)
+    names_limit = limit_errors.hints_at_item_limit(reply, items)
     if names_limit and (endpoint.read or endpoint.atomic):
         return True
-    # "At most 10 items" may be a limit on what is stored, which a write meets half way through.
-    is_of_the_call = (names_limit or reply.status == 413) and limit_errors.refuses_size(text)
+    if reply.status == 413:
+        is_of_the_call = limit_errors.hints_at_size(text)
+    else:
+        # "At most 10 items" may be a limit on what is stored, which a write meets half way through.
+        is_of_the_call = names_limit and limit_errors.proves_size(text)
     return is_of_the_call and not quoting.repeats_a_word(reply.body, batch.parts)
 
 

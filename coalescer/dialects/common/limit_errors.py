@@ -1,6 +1,9 @@
 """What an error's text says about a limit: on a call's size, on its rate, or on its results.
 
-Servers agree on no code or status for these, but they do use the same few words.
+Servers agree on no code or status for these, but they do use the same few words. Finding those
+words somewhere is a *hint*, which may only make batches smaller. To send a write again takes
+*proof*: a text that speaks of the limit and of nothing else. A crash or one item's own error can
+have the same words, but it has others too.
 """
 
 import re
@@ -9,9 +12,9 @@ from coalescer.messages import Response
 
 _LONGEST_BODY = 4000  # a longer one is more than an error, or quotes the request
 _STRING_VALUE = re.compile(r'"((?:[^"\\]++|\\.)*+)"(\s*:)?')
-_NUMBER = re.compile(r"(?<![\w.-])[0-9]{1,6}(?!\w|\.[0-9])")
+_COUNT = re.compile(r"(?<![\w.-])[0-9]{1,6}(?!\w|\.[0-9]| ?(?:[kmg]i?b|byte|char|token))")
 
-_BATCH = re.compile(r"batch|\bbulk|\barray")
+_BATCH = re.compile(r"batch|\bbulk")
 _ELEMENTS = re.compile(r"\b(?:calls|requests|methods|items|inputs|operations|elements|entries)\b")
 _EXCESS = re.compile(
     r"limit|\bmax|(?:more|larger|greater) than|at most|up to|exceed|<=|too (?:large|big|long|many)"
@@ -29,13 +32,29 @@ _AFTER_WORK = re.compile(
     r"|execut(?:ed|ion)|memory|partial|remaining|stopped|aborted|(?<!retry )(?<!again )\bafter\b"
 )
 
+_WORD = re.compile(r"[^\W\d_]+")
+_PLACE = re.compile(r"\b(?:request|call|at) #?[0-9]|\[[0-9]")  # of the item at which it stopped
+_WORDS_OF_A_LIMIT = re.compile(
+    # What is limited.
+    r"batch(?:es|ed|ing)?|bulk|calls?|requests?|methods|items|inputs|operations|elements|entries"
+    r"|ids|records|rows|payload|body|entity|content|size|length|number|count|rate|json|rpc|jsonrpc"
+    # The limit.
+    r"|limit(?:s|ed)?|max(?:imum)?|most|more|larger|greater|than|up|exceed(?:s|ed)?|reached|too"
+    r"|large|big|long|many|allow(?:s|ed)?|(?:un)?supported|permitted|enabled|available|disabled"
+    r"|per|sec(?:onds?)?|min(?:ute)?|hour|day|daily|[kmg]i?b|bytes|plan|tier|free|server|capacity"
+    # What a sentence and its advice need besides.
+    r"|an?|the|this|your|one|single|is|are|was|has|have|be|been|may|must|can(?:not)?|not|no|only"
+    r"|of|in|inside|on|at|to|for|by|and|or|but|got|holds?|contains?|requested|error|invalid|bad"
+    r"|please|try|retry|again|later|reduce|split|slow|down|upgrade|smaller|fewer"
+)
+
 
 def text_of(body: bytes) -> str:
-    """An error's words in lower case. Of JSON, that is its strings without the members' names."""
+    """An error's words in lower case. Of JSON, that is its strings, a line each, with no names."""
     text = body.decode(errors="replace").strip().lower() if len(body) <= _LONGEST_BODY else ""
     if not text.startswith(("{", "[")):
         return text
-    return " ".join(value for value, is_name in _STRING_VALUE.findall(text) if not is_name)
+    return "\n".join(value for value, is_name in _STRING_VALUE.findall(text) if not is_name)
 
 
 def follows_work(text: str) -> bool:
@@ -47,23 +66,31 @@ def names_the_batch(text: str) -> bool:
     return _BATCH.search(text) is not None
 
 
-def refuses_size(text: str, *, is_about_whole_call: bool = False) -> bool:
-    """Whether it says that the call holds too much, and so was not begun.
+def hints_at_size(text: str, *, is_about_whole_call: bool = False) -> bool:
+    """Whether it may say that the call holds too much.
 
     "Too many items" could also be one item's own error, unless that is ruled out.
     """
-    if follows_work(text) or refuses_rate(text):
+    if follows_work(text) or _RATE.search(text):
         return False
     has_subject = names_the_batch(text) or (is_about_whole_call and _ELEMENTS.search(text))
     return bool((has_subject and _EXCESS.search(text)) or _LARGE_BODY.search(text))
 
 
-def refuses_batches(text: str) -> bool:
+def hints_at_no_batches(text: str) -> bool:
     return names_the_batch(text) and bool(_FORBIDDEN.search(text)) and not follows_work(text)
 
 
-def refuses_rate(text: str) -> bool:
-    return _RATE.search(text) is not None
+def proves_size(text: str, *, is_about_whole_call: bool = False) -> bool:
+    return hints_at_size(_only_of_a_limit(text), is_about_whole_call=is_about_whole_call)
+
+
+def proves_no_batches(text: str) -> bool:
+    return hints_at_no_batches(_only_of_a_limit(text))
+
+
+def proves_rate(text: str) -> bool:
+    return _RATE.search(_only_of_a_limit(text)) is not None
 
 
 def counts_volume(text: str) -> bool | None:
@@ -75,11 +102,22 @@ def counts_volume(text: str) -> bool | None:
 
 def stated_limit(text: str, refused: int) -> int | None:
     """The largest number in the text that could be the limit which `refused` items passed."""
-    return max((n for n in map(int, _NUMBER.findall(text)) if 1 < n < refused), default=None)
+    return max((n for n in map(int, _COUNT.findall(text)) if 1 < n < refused), default=None)
 
 
-def names_item_limit(reply: Response, items: int) -> bool:
+def hints_at_item_limit(reply: Response, items: int) -> bool:
     """For a server whose errors are mostly about one item, and may speak of batches even then."""
     text = text_of(reply.body)
-    is_too_large = refuses_size(text, is_about_whole_call=True)
+    is_too_large = hints_at_size(text, is_about_whole_call=True)
     return 400 <= reply.status < 500 and is_too_large and stated_limit(text, items) is not None
+
+
+def _only_of_a_limit(text: str) -> str:
+    """The text, if no sentence in it speaks of anything else. A lone code or id may be anything."""
+    kept = []
+    for line in text.splitlines():
+        if all(map(_WORDS_OF_A_LIMIT.fullmatch, _WORD.findall(line))) and not _PLACE.search(line):
+            kept.append(line)
+        elif " " in line.strip() or follows_work(line):
+            return ""
+    return "\n".join(kept)

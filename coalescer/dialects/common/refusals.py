@@ -59,7 +59,7 @@ def usual_meaning(reply: Response) -> Refusal:
         return UNEXPLAINED
     if reply.status in _WITH_RETRY_AFTER and any(map(reply.header, WAIT_HEADERS)):
         return _WITH_RETRY_AFTER[reply.status]
-    if reply.status in (400, 413) and limit_errors.refuses_size(limit_errors.text_of(reply.body)):
+    if reply.status in (400, 413) and limit_errors.hints_at_size(limit_errors.text_of(reply.body)):
         return TOO_MANY
     return _BY_STATUS.get(reply.status, UNEXPLAINED)
 

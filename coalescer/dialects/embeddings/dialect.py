@@ -45,6 +45,7 @@ _MOST_BYTES = 300_000
 _NOT_PER_INPUT = ("late_chunking", "stream")
 # How servers refuse a call for one input: OpenAI 400, TEI 413, FastAPI 422, llama.cpp 500.
 # A 200 is unreadable if one vector holds a NaN.
+_SAMPLED_CHARACTERS = 128  # of a vector in base64: 24 numbers
 _BAD_INPUT_STATUSES = frozenset({200, 400, 413, 422, 500})
 
 _INDEX = msgspec.json.Decoder(int)
@@ -168,7 +169,7 @@ class Embeddings(ArrayDialect):
 
     def refusal(self, batch: BatchRequest, reply: Response) -> Refusal:
         if reply.status in _BAD_INPUT_STATUSES:
-            if limit_errors.names_item_limit(reply, sum(part.items for part in batch.parts)):
+            if limit_errors.hints_at_item_limit(reply, sum(part.items for part in batch.parts)):
                 return refusals.TOO_MANY
             return Refusal(Outcome.UNKNOWN, Trouble.PART)
         usual = super().refusal(batch, reply)
@@ -237,11 +238,12 @@ def _is_blank(embedding: bytes) -> bool:
         return b"null" in embedding or b'"' in embedding or not embedding.strip(b"[], \t\r\n-0.")
     packed = embedding[1:-1]
     try:
-        # All of the first three, since vectors of bytes have any pattern here and there.
-        first = array.array("f", base64.b64decode(packed[:16]))
+        start = base64.b64decode(packed[:_SAMPLED_CHARACTERS])
+        numbers = array.array("f", start[: len(start) // 4 * 4])
     except (binascii.Error, ValueError):
         return False
-    return all(map(math.isnan, first)) or not packed.strip(b"A=")
+    # Most of them, since a vector of bytes has any pattern here and there.
+    return 2 * sum(map(math.isfinite, numbers)) < len(numbers) or not packed.strip(b"A=")
 
 
 def _holds_a_list(value: msgspec.Raw) -> bool:

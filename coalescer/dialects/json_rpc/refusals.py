@@ -1,7 +1,7 @@
 """What it means when a JSON-RPC server answers a whole array with one error.
 
 That alone does not show that nothing ran: jsonrpsee runs every call, and then finds its reply too
-large. The proof is an error that names a limit on the request. Where the text names nothing, it is
+large. The proof is an error that speaks only of a limit on the request. With any other text, it is
 a probe: the same error for as many calls that do nothing, but not for one such call.
 """
 
@@ -17,8 +17,8 @@ from coalescer.errors import MalformedError, Outcome
 from coalescer.messages import Response
 from coalescer.wire import json_text
 
-_PARSE_ERROR, _INVALID_REQUEST = -32700, -32600
-_AFTER_WORK = (-32603, -32011)  # an internal error, and jsonrpsee's reply that is too large
+_PARSE_ERROR, _INVALID_REQUEST, _INTERNAL_ERROR = -32700, -32600, -32603
+_REPLY_TOO_LARGE = -32011  # jsonrpsee's
 
 
 class _Body(msgspec.Struct):
@@ -49,16 +49,17 @@ def meaning(reply: Response, by_status: Refusal) -> Refusal:
         return refused
     if not failure.is_in_array and (by_status.is_general or reply.status in (401, 429)):
         return by_status
-    if limit_errors.follows_work(text):
+    if limit_errors.follows_work(text) or error.code == _REPLY_TOO_LARGE:
         return refusals.UNEXPLAINED
     if is_spec_form and error.code in (_PARSE_ERROR, _INVALID_REQUEST):
         return Refusal(Outcome.NOT_RUN, Trouble.PART)
-    if not failure.has_id and (error.code == 429 or limit_errors.refuses_rate(text)):
+    if not failure.has_id and (error.code == 429 or limit_errors.proves_rate(text)):
         return refusals.PERHAPS_THE_BATCH
     if is_spec_form and by_status.outcome is Outcome.NOT_RUN:
         return by_status
-    # With an id or in an array, it may also be all that is left of a whole reply.
-    return refusals.UNEXPLAINED if error.code in _AFTER_WORK else refusals.PERHAPS_TOO_MANY
+    if error.code == _INTERNAL_ERROR and not limit_errors.hints_at_size(text):
+        return refusals.UNEXPLAINED
+    return refusals.PERHAPS_TOO_MANY
 
 
 def is_same_refusal(one: Response, other: Response) -> bool:
@@ -67,9 +68,9 @@ def is_same_refusal(one: Response, other: Response) -> bool:
 
 
 def _by_text(text: str, *, is_about_whole_call: bool) -> Refusal | None:
-    if limit_errors.refuses_size(text, is_about_whole_call=is_about_whole_call):
+    if limit_errors.proves_size(text, is_about_whole_call=is_about_whole_call):
         return refusals.TOO_MANY
-    return refusals.BATCH_REFUSED if limit_errors.refuses_batches(text) else None
+    return refusals.BATCH_REFUSED if limit_errors.proves_no_batches(text) else None
 
 
 def _read_failure(reply: Response) -> _Failure | None:

@@ -1,5 +1,6 @@
 """Reading a JSON-RPC batch reply: whose each entry is, and whether an error is the caller's own."""
 
+import re
 from typing import NamedTuple
 
 import msgspec
@@ -20,7 +21,7 @@ class Error(msgspec.Struct, frozen=True):
     @property
     def text(self) -> str:
         """In lower case. Some servers say in `data` what others say in `message`."""
-        return f"{self.message} {self.data if isinstance(self.data, str) else ''}"[:1000].lower()
+        return f"{self.message}\n{self.data if isinstance(self.data, str) else ''}"[:1000].lower()
 
 
 class _Entry(NamedTuple):
@@ -28,13 +29,14 @@ class _Entry(NamedTuple):
     error: Error | None
 
 
-_NO_SUCH_METHOD = -32601
+_NO_SUCH_METHOD, _INVALID_PARAMS = -32601, -32602
 _REVERTED = 3  # Ethereum's code for a contract that refused the call
 # geth gives these to every call that a batch has left, when its time or its size is spent. The
 # first of them may have run. Other servers use the codes for other things.
 _GETH_GAVE_UP = frozenset({(-32002, "request timed out"), (-32003, "response too large")})
 # Nethermind names this setting in each call that it skips, once its reply has grown too large.
 _NETHERMIND_SKIPPED = "maxbatchresponsebodysize"
+_CUT_SHORT = re.compile(r"respon|result|reply|time|deadline|duration|took|memory|abort|stop")
 
 _ERROR: msgspec.json.Decoder[Error | None] = msgspec.json.Decoder(Error | None)
 
@@ -76,10 +78,7 @@ def refusal_under_each_id(
     entries = _read_entries(elements) if entries is None else entries
     if len(entries) < max(len(elements), 2) or (error := entries[0].error) is None:
         return None
-    text = error.text
-    is_about_batch = limit_errors.names_the_batch(text) and (
-        limit_errors.refuses_size(text) or limit_errors.refuses_batches(text)
-    )
+    is_about_batch = _hints_at_batch_size(error) or limit_errors.hints_at_no_batches(error.text)
     return error if is_about_batch and all(entry.error == error for entry in entries) else None
 
 
@@ -108,10 +107,18 @@ def _in_place_of(error: Error, part: Part, all_errors: list[Error]) -> Result | 
     if (error.code, error.message) in _GETH_GAVE_UP:
         return Outcome.UNKNOWN
     if limit_errors.follows_work(text):
-        return Outcome.UNKNOWN if limit_errors.names_the_batch(text) else None
-    if limit_errors.refuses_rate(text):
+        was_cut_short = limit_errors.names_the_batch(text) and _CUT_SHORT.search(text)
+        return Outcome.UNKNOWN if was_cut_short else None
+    if limit_errors.proves_rate(text):
         return ASK_DIRECTLY
-    if limit_errors.names_the_batch(text) and limit_errors.refuses_size(text):
+    if _hints_at_batch_size(error):
         # A server that stops at its limit says so for each call past it. Once is no proof.
-        return ASK_DIRECTLY if all_errors.count(error) > 1 else Outcome.UNKNOWN
+        was_skipped = limit_errors.proves_size(text) and all_errors.count(error) > 1
+        return ASK_DIRECTLY if was_skipped else Outcome.UNKNOWN
     return None
+
+
+def _hints_at_batch_size(error: Error) -> bool:
+    text = error.text
+    is_about_batch = error.code != _INVALID_PARAMS and limit_errors.names_the_batch(text)
+    return is_about_batch and limit_errors.hints_at_size(text)

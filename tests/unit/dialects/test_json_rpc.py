@@ -77,6 +77,9 @@ def test_only_listed_methods_are_reads(method, is_read):
         (200, {"id": None, "error": {"message": "stopped after 10 calls, the limit"}}, "unknown"),
         (200, {"id": None, "error": {"message": "Too many requests"}}, Outcome.NOT_RUN),
         (500, {"id": None, "error": {"message": "Batches are disabled"}}, Outcome.NOT_RUN),
+        (500, {"id": None, "error": {"code": -32603, "message": "SMS rate limit"}}, "unknown"),
+        (500, {"id": None, "error": {"data": "Max depth exceeded in runBatch"}}, "unknown"),
+        (500, "TypeError: Unsupported operand types in batch.php", Outcome.UNKNOWN),
         (200, {"id": 1, "result": "only the first ran"}, Outcome.UNKNOWN),
     ],
 )
@@ -124,7 +127,15 @@ def test_a_busy_server_s_error_for_each_call_keeps_its_status_and_is_not_asked_a
 
 
 @pytest.mark.parametrize(
-    "message", ["execution reverted: batch too large", "No funds", "daily limit exceeded"]
+    "message",
+    [
+        "execution reverted: batch too large",
+        "No funds",
+        "daily limit exceeded",
+        "Paid, but no receipt was sent: SMS rate limit",
+        "Invalid params: array must have at most 5 items",
+        "Batch 17 has expired after 30 days",
+    ],
 )
 def test_an_error_that_all_writes_share_is_theirs_if_they_may_have_run(message):
     answers = rpc_results(["pay"] * 2, [{"code": 1, "message": message}] * 2)
@@ -138,6 +149,7 @@ def test_an_error_that_all_writes_share_is_theirs_if_they_may_have_run(message):
         ("batch timed out", 2, Outcome.UNKNOWN),
         ("batch limit exceeded", 1, Outcome.UNKNOWN),
         ("batch limit exceeded", 2, ASK_DIRECTLY),
+        ("Paid, but the mail batch is too large", 2, Outcome.UNKNOWN),
         ("Rate limit reached", 1, ASK_DIRECTLY),
     ],
 )
