@@ -5,8 +5,8 @@ import random
 import pytest
 
 from tests.emulators.array_workloads import SUBJECTS
-from tests.emulators.bulk_workload import CREATE, LOOKUP, BulkWorkload
-from tests.support.client import send_all
+from tests.emulators.bulk_workload import CREATE, LOOKUP, PREDICT, BulkWorkload
+from tests.support.client import Ask, send_all
 from tests.support.proxy import Proxy
 from tests.support.waiting import problem
 
@@ -43,18 +43,19 @@ def rearranging(rng, may_be_stale):
     return rearrange
 
 
+def one_for_each_round(dialect, workload, up):
+    """Of targets, since one whose order is in doubt stops batching."""
+    target = {"dialect": dialect, "upstream": up.url, "window": window_of(SIZE)}
+    return {f"t{n}": {**target, "prefix": f"/t{n}", **workload.settings} for n in range(ROUNDS)}
+
+
 @pytest.mark.parametrize("case", CASES)
 async def test_no_caller_gets_another_s_result(case):
     dialect, workload = CASES[case]
     with workload.emulator() as up:
-        # A target for each round, since one whose order is in doubt stops batching.
-        target = {"dialect": dialect, "upstream": up.url, "window": window_of(SIZE)}
-        targets = {
-            f"t{n}": {**target, "prefix": f"/t{n}", **workload.settings} for n in range(ROUNDS)
-        }
         # An old vector under a right `index` does not show whose it is.
         up.rearrange, used = rearranging(random.Random(1), dialect != "embeddings"), 0
-        with Proxy({"targets": targets}) as proxy:
+        with Proxy({"targets": one_for_each_round(dialect, workload, up)}) as proxy:
             for turn, url in enumerate(proxy.urls.values()):
                 numbers = range(turn * SIZE, turn * SIZE + SIZE)
                 for make in (workload.read, workload.write):
@@ -68,6 +69,21 @@ async def test_no_caller_gets_another_s_result(case):
     assert used >= SIZE
     if dialect != "embeddings":
         assert [workload.times_ran(up, n) for n in range(SIZE * ROUNDS)] == [1] * SIZE * ROUNDS
+
+
+async def test_no_caller_of_a_joined_call_gets_another_s_rows():
+    workload = BulkWorkload(endpoints=[PREDICT])
+    with workload.emulator() as up:
+        up.rearrange, used = rearranging(random.Random(1), may_be_stale=True), 0
+        with Proxy({"targets": one_for_each_round("bulk", workload, up)}) as proxy:
+            for turn, url in enumerate(proxy.urls.values()):
+                rows = [[{"id": f"row-{turn}-{n}"}] for n in range(SIZE)]
+                path, headers = "/v1/models/echo:predict", workload.headers("a")
+                asks = [Ask("POST", path, headers, {"instances": own}) for own in rows]
+                for own, answer in zip(rows, await send_all(url, asks), strict=True):
+                    assert answer.json()["predictions"] == own, (turn, answer)
+                    used += was_batched(answer)
+    assert used >= SIZE
 
 
 @pytest.mark.parametrize("name", ["graph", "arm", "azure-blob", "arangodb"])

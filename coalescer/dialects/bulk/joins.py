@@ -79,7 +79,7 @@ class Joins(packing.Packing):
             if (
                 len(own) < part.items
                 or (self.endpoint.ok and (failed := max(map(self.failed_check, own))))
-                or any(map(self.is_doubtful, own))
+                or any(self.is_doubtful(each, part) for each in own)
             ):
                 self.leave_unanswered(decoded, position)
                 continue

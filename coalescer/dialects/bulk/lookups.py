@@ -179,7 +179,7 @@ class Lookups(packing.Packing):
 
     def _body_of(self, result: bytes | None, part: Part) -> bytes | str:
         """The answer's body; or else why there is none, which is empty for a plain miss."""
-        if result is None or result == b"null" or self.is_doubtful(result):
+        if result is None or result == b"null" or self.is_doubtful(result, part):
             return ""
         if self.endpoint.ok is None:
             if packing.reports_an_error(result):

@@ -3,7 +3,7 @@
 A result that repeats a value of one item, such as its id, most likely belongs to that item. But a
 value can also be equal by chance, as one user's age and another's id are. So the values at one
 place in all the results, a *column*, are judged together. Each column that passes gives its results
-a vote for the item that has the value.
+a vote for the item that has the value. A result's own `id` counts for more than any vote.
 """
 
 import re
@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 from coalescer.wire import json_pointer
 
-_ID_NAMES = frozenset({"id", "_id", "key", "_key", "uuid"})
+_ID_NAMES = ("id", "_id", "uuid", "key", "_key")
 _NUMERIC = re.compile(r"[-+.,0-9eE\[\]]+")  # a number, or an array of them
+_LONG_INTEGER = re.compile(r"[0-9]{4,}")
 _WORD = re.compile(r"0*([^\W_]+)")
 # These bound the work for each item and result. A row may be an image of a million numbers.
 _MOST_DEPTH, _MOST_VALUES, _LONGEST_ARRAY = 4, 64, 512
@@ -46,25 +47,27 @@ def match(
     items: Sequence[Item], results: Sequence[bytes], *, is_read: bool, is_join: bool
 ) -> Matched:
     """There are as many results as items."""
-    evidence = _Evidence(items, results, is_join)
+    evidence = _Evidence(items, results, is_read, is_join)
     if not evidence.columns:
         return Matched([*results], False)
     places = range(len(items))
     owners = [evidence.owners_of(place) for place in places]
-    foreign = {place for place in places if evidence.is_foreign(place, owners[place], is_read)}
+    foreign = {place for place in places if evidence.is_foreign(place, owners[place])}
     is_moved = any(owners[place] and place not in owners[place] for place in places)
     if not is_moved:
         kept = [None if place in foreign else results[place] for place in places]
         # A doubtful read is asked again directly. Only a doubtful write stops the batching.
         return Matched(kept, bool(foreign) and not is_read)
     matched: list[bytes | None] = [None] * len(items)
+    if is_read:
+        return Matched(matched, True)
     claims = Counter(owner for each in owners for owner in each)
     for place, candidates in enumerate(owners):
-        if place in foreign or len({items[owner].text for owner in candidates}) != 1:
+        if len({items[owner].text for owner in candidates}) != 1:
             continue
         if place in candidates:
-            matched[place] = results[place]
-        elif not is_read and len(candidates) == 1 and evidence.is_certain(place):
+            matched[place] = None if place in foreign else results[place]
+        elif len(candidates) == 1 and evidence.is_certain(place, candidates):
             (owner,) = candidates
             if claims[owner] == 1:
                 matched[owner] = results[place]
@@ -72,12 +75,16 @@ def match(
 
 
 class _Evidence:
-    def __init__(self, items: Sequence[Item], results: Sequence[bytes], is_join: bool) -> None:
-        self._items, self._results, self._is_join = items, results, is_join
+    def __init__(
+        self, items: Sequence[Item], results: Sequence[bytes], is_read: bool, is_join: bool
+    ) -> None:
+        self._items, self._results = items, results
+        self._is_read, self._is_join = is_read, is_join
         self._holders: dict[str, list[tuple[str, int]]] = defaultdict(list)  # member name, item
         for index, item in enumerate(items):
             for path, value in (*_values(item.text), *(((), each) for each in item.ids)):
                 self._holders[value].append((_name(path), index))
+        self._holders_in_any_case = {value.casefold(): at for value, at in self._holders.items()}
         columns: dict[_Path, list[_Cell]] = defaultdict(list)
         for index, result in enumerate(results):
             for path, value in _values(result):
@@ -89,41 +96,64 @@ class _Evidence:
         }
 
     def owners_of(self, result: int) -> set[int]:
-        """The items whose values this result repeats in the most columns."""
+        """The items that its `id` names, or else those whose values it repeats in most columns."""
+        # A read with a neighbour's `id` is asked again anyway. It takes the vote to stop batching.
+        by_id = self._owners_by_id(result)
+        if result in by_id or (by_id and not self._is_read):
+            return {*by_id}
         votes = Counter(owner for cell in self._cells_of(result) for owner in cell.owners)
         most = max(votes.values(), default=0)
         return {owner for owner, count in votes.items() if count == most}
 
-    def is_certain(self, result: int) -> bool:
-        """Whether more than an unnamed number ties it to an item. That could be a new id."""
-        cells = (cell for cell in self._cells_of(result) if cell.owners)
-        return any(cell.is_named or not _NUMERIC.fullmatch(cell.value) for cell in cells)
+    def is_certain(self, result: int, owners: set[int]) -> bool:
+        """Whether it is tied to them by its id, or by a value under the name that they gave it.
 
-    def is_foreign(self, result: int, owners: set[int], is_read: bool) -> bool:
+        Under another name, a value may only point to a neighbour, as `opponent` would.
+        """
+        if by_id := self._owners_by_id(result):
+            return by_id == owners
+        cells = self._cells_of(result)
+        is_named = any(cell.is_named and cell.owners == owners for cell in cells)
+        return is_named and not self.is_foreign(result, owners)
+
+    def is_foreign(self, result: int, owners: set[int]) -> bool:
         """Whether a result lacks its item's value in a column where others have theirs."""
+        is_read = self._is_read
+        if by_id := self._owners_by_id(result):
+            return result not in by_id
         has_own_id = any(cell.is_id and result in cell.owners for cell in self._cells_of(result))
         if owners == {result} and (has_own_id or not is_read):
             return False
-        for path, column in self.columns.items():
+        for column in self.columns.values():
             cell = column.get(result)
-            if cell is None or result in cell.owners:
+            if cell is None or cell.owners:
                 continue
-            if cell.owners:  # a neighbour's id here outweighs its own id somewhere else
-                if is_read and len(path) == 1 and path[0] in _ID_NAMES:
-                    return True
-            elif is_read or (
+            if is_read or (
                 2 * sum(bool(each.owners) for each in column.values()) >= len(column)
                 and not self._is_respelt(cell)
             ):
                 return True
         return False
 
+    def _owners_by_id(self, result: int) -> frozenset[int]:
+        """The items that the result's own `id` names. A write's number may be a new thing's id."""
+        for name in _ID_NAMES:
+            cell = self.columns.get((name,), {}).get(result)
+            if cell and (cell.is_named or (cell.is_id and not self._may_be_new_id(cell))):
+                return cell.owners
+        return frozenset()
+
+    def _may_be_new_id(self, cell: _Cell) -> bool:
+        return not (self._is_read or cell.is_named) and bool(_NUMERIC.fullmatch(cell.value))
+
     def _cells_of(self, result: int) -> list[_Cell]:
         return [column[result] for column in self.columns.values() if result in column]
 
     def _cell(self, result: int, name: str, value: str) -> _Cell:
-        # An id may come back as the end of a resource's name, as in `users/7`.
-        holders = self._holders.get(value) or self._holders.get(value.rpartition("/")[2], [])
+        # An id may come back in another case, or as the end of a resource's name, as in `users/7`.
+        end = value.rstrip("/").rpartition("/")[2]
+        holders = self._holders.get(value) or self._holders.get(end)
+        holders = holders or self._holders_in_any_case.get(end.casefold(), [])
         named = frozenset(item for held_as, item in holders if name and held_as == name)
         ids = frozenset(item for held_as, item in holders if not held_as)
         owners = named or ids or frozenset(item for _, item in holders)
@@ -140,14 +170,17 @@ class _Evidence:
             return False  # different results share this value, so it identifies none of them
         is_named, is_id = any(c.is_named for c in found), any(c.is_id for c in found)
         is_numeric = all(_NUMERIC.fullmatch(cell.value) for cell in found)
+        if name in _ID_NAMES and is_id and all(map(self._may_be_new_id, found)):
+            return 2 * len(found) >= len(cells)
         if (is_named or is_id) and (name in _ID_NAMES or not (is_numeric or self._is_join)):
             return True
         if (is_named and not is_numeric) or ((is_named or is_id) and name.endswith("id")):
             return 2 * len(found) > len(cells)
         if not is_numeric:
             return 2 * distinct > len(cells)
-        # Two numbers can look swapped by chance: a model may answer 0 with 1, and 1 with 0.
-        fewest = 2 if is_named or (is_id and not self._is_join) else 3
+        # Two small numbers can look swapped by chance: a model may answer 0 with 1, and 1 with 0.
+        is_long = all(_LONG_INTEGER.fullmatch(cell.value) for cell in found)
+        fewest = 2 if is_named or is_long or not self._is_join else 3
         return (is_named or is_id) and len(found) == len(cells) and distinct >= fewest
 
     def _is_respelt(self, cell: _Cell) -> bool:
@@ -167,7 +200,10 @@ def _values(document: bytes) -> list[tuple[_Path, str]]:
                 found.append((path, b"".join(value.split()).decode(errors="replace")))
             elif value not in (b"true", b"false") and (text := json_pointer.text_of(value)):
                 found.append((path, text))
-        level = [each for parent in level for each in _children(*parent)][:_MOST_VALUES]
+        level = [each for parent in level for each in _children(*parent)]
+        if len(level) > _MOST_VALUES:
+            level.sort(key=lambda each: not each[0][-1].endswith(("id", "key")))
+            del level[_MOST_VALUES:]
     return found
 
 

@@ -26,6 +26,7 @@ _OF_THE_LIST = frozenset(
 PARTLY_FAILED = (206, 207)
 _ERROR_STATUS = re.compile(r"[45][0-9][0-9]\b")
 _ONLY_NULLS = re.compile(rb"\[\s*+null(?:\s*+,\s*+null)*+\s*+\]")
+_ERROR_MARGIN = re.compile(rb'"errors?"\s*+:[\s\[]*+-?[0-9]')
 _MAY_REPORT = re.compile(rb'"(?:status|statusCode|status_code|code|ok|success)"')
 _NOTHING = frozenset({b"null", b"false", b"0", b'""', b"[]", b"{}"})
 
@@ -90,14 +91,19 @@ class Packing(abc.ABC):
             )
         return matched.results
 
-    def is_doubtful(self, result: bytes) -> bool:
-        """Whether a read's result may stand for another status, or be the batch's fault."""
-        if not self.endpoint.read:
+    def is_doubtful(self, result: bytes, part: Part) -> bool:
+        """Whether a result may stand for another status, or be the batch's fault."""
+        endpoint = self.endpoint
+        if endpoint.read and is_blank(result):
+            return True
+        if endpoint.ok is not None:
             return False
-        is_unchecked = self.endpoint.ok is None
-        return is_blank(result) or (
-            is_unchecked and (reports_an_error(result) or reports_a_failure(result))
-        )
+        if b"429" in result and "429" in _statuses_in(result) and b"429" not in part.content:
+            return True
+        if not endpoint.read:
+            return False
+        # A joined call is the caller's own call, so most failures look the same in a direct one.
+        return _describes_an_error(result) if endpoint.join else reports_a_failure(result)
 
     def failed_check(self, result: bytes) -> str:
         """Which of the checks under `ok` a result fails, if any."""
@@ -142,9 +148,22 @@ def reports_a_failure(result: bytes) -> bool:
     """How results tell of their own fate, where a single call would have an error's status."""
     if not _MAY_REPORT.search(result):
         return False
-    said = {name: text_of(bytes(value)) for name, value in json_pointer.members(result).items()}
-    statuses = (said.get(name) or "" for name in ("status", "statusCode", "status_code", "code"))
-    return any(map(_ERROR_STATUS.match, statuses)) or "false" in map(said.get, ("ok", "success"))
+    has_error_status = any(map(_ERROR_STATUS.match, _statuses_in(result)))
+    return has_error_status or "false" in _texts_in(result, ("ok", "success"))
+
+
+def _statuses_in(result: bytes) -> list[str]:
+    return _texts_in(result, ("status", "statusCode", "status_code", "code"))
+
+
+def _texts_in(result: bytes, names: Iterable[str]) -> list[str]:
+    members = json_pointer.members(result)
+    return [text_of(bytes(members[name])) or "" for name in names if name in members]
+
+
+def _describes_an_error(result: bytes) -> bool:
+    """Not with a bare number, which is more often a prediction's margin."""
+    return reports_an_error(result) and not _ERROR_MARGIN.search(result)
 
 
 def has_something_in(value: bytes, names: Iterable[str]) -> bool:

@@ -28,14 +28,29 @@ def matched(items, results, is_read=True, is_join=False):
         lambda n: {"id": str(n), "manager": n + 1},
         lambda n: {"user": {"userId": n}},
         lambda n: {"name": f"users/{n}"},
+        lambda n: {"url": f"http://api/users/{n}/"},
+        lambda n: {**{f"member{at}": "x" for at in range(70)}, "id": n},
         lambda n: n,
     ],
 )
 def test_a_read_never_gets_a_result_that_holds_a_neighbour_s_id(result_of):
     results = [*map(result_of, (7, 8, 9))]
     assert matched(["7", "8", "9"], results) == ([0, 1, 2], False)
-    places, is_out_of_order = matched(["9", "8", "7"], results)
-    assert (places[0], places[2], is_out_of_order) == (None, None, True)
+    assert matched(["9", "8", "7"], results) == ([None] * 3, True)
+
+
+def test_an_id_may_come_back_in_another_case():
+    assert matched(["C3F", "A1D"], [{"id": "a1d"}, {"id": "c3f"}]) == ([None, None], True)
+
+
+@pytest.mark.parametrize(("is_read", "when_swapped"), [(True, [None, None]), (False, [1, 0])])
+def test_a_result_s_own_id_outweighs_the_ids_that_it_points_to(is_read, when_swapped):
+    results = [
+        {"id": "u1", "createdBy": "u2", "updatedBy": "u2"},
+        {"id": "u2", "createdBy": "root", "updatedBy": "root"},
+    ]
+    assert matched(["u1", "u2"], results, is_read) == ([0, 1], False)
+    assert matched(["u2", "u1"], results, is_read) == (when_swapped, True)
 
 
 @pytest.mark.parametrize(
@@ -45,6 +60,7 @@ def test_a_read_never_gets_a_result_that_holds_a_neighbour_s_id(result_of):
         (["1", "2"], [{"id": 1, "partner": 2}, {"id": 2, "partner": 1}], {}),
         (["1", "2"], [{"tenantId": 1, "n": 5}, {"tenantId": 1, "n": 6}], {}),
         (["1", "2"], [{"id": 2, "user": 1}, {"id": 1, "user": 2}], {"is_read": False}),
+        (["12", "40", "7", "9"], [{"id": n} for n in range(40, 44)], {"is_read": False}),
         ([{"qty": 2}, {"qty": 1}], [{"id": 1}, {"id": 2}], {"is_read": False}),
         (
             [{"name": " Ann"}, {"name": "bob"}],
@@ -67,7 +83,9 @@ def test_a_value_that_is_equal_by_chance_stops_nothing(items, results, options):
     ("items", "results", "places"),
     [
         ([{"name": "a"}, {"name": "b"}], [{"id": 1, "name": "b"}, {"id": 2, "name": "a"}], [1, 0]),
-        ([{"name": "a"}, {"name": "b"}], [{"made": "b"}, {"made": "a"}], [1, 0]),
+        ([{"name": "a"}, {"name": "b"}], [{"made": "b"}, {"made": "a"}], [None, None]),
+        (["ann", "bob"], [{"opponent": "bob"}, {"opponent": "ann"}], [None, None]),
+        (["ann", "bob"], [{"id": "bob"}, {"id": "ann"}], [1, 0]),
         ([{"name": "a"}, {"name": "b"}], [{"name": "b"}, {"name": "b"}], [None, 1]),
         ([{"name": "a"}, {"name": "b"}], [{"name": "old"}, {"name": "b"}], [None, 1]),
         (["1", "2"], [{"id": 2}, {"id": 1}], [None, None]),  # these may be ids of new things
@@ -79,6 +97,7 @@ def test_a_write_gets_its_own_result_only_where_that_is_certain(items, results, 
 
 def test_a_join_of_ids_or_of_rows_is_checked_too():
     assert matched([9, 4], [{"id": 4}, {"id": 9}], is_join=True) == ([None, None], True)
+    assert matched([9041, 4017], [{"n": 4017}, {"n": 9041}], is_join=True) == ([None, None], True)
     rows = [[1, 2], [3, 4], [5, 6]]
     assert matched(rows, rows[1:] + rows[:1], is_join=True) == ([None] * 3, True)
 
@@ -101,4 +120,4 @@ def test_whatever_is_done_to_results_that_repeat_their_items_nobody_gets_another
         for item, place in zip(items, matched(items, results, is_read)[0], strict=True):
             assert place is None or results[place]["name"] == item["name"], (items, results)
             used += place is not None
-    assert used > 2000
+    assert used > 1000
