@@ -54,7 +54,7 @@ def run_installed(venv, *arguments):
 
 def assert_the_demo_runs(venv):
     assert "answers are equal" in run_installed(venv, "demo")
-    assert list(venv.glob("lib/*/site-packages/coalescer/app/status.html"))
+    assert list(venv.glob("lib/*/site-packages/coalescer/app/admin/status.html"))
 
 
 @pytest.fixture(scope="module")
