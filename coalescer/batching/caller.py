@@ -111,10 +111,10 @@ class Attempt(Waiter, kw_only=True):
 
     caller: Caller
     mode: SendMode
-    reason: Reason = Reason.ALONE  # what to call it, if it goes by itself
+    reason: Reason = Reason.ALONE  # for `Coalescer-Status`, if it goes direct
     tries: Tries = Tries()
-    split: Hashable = None  # in the mode SPLIT, what it shares with those it may be batched with
-    probe: Probe | None = None  # about a refused batch, which its direct answer will help explain
+    split: Hashable = None  # in the mode SPLIT, only attempts with the same value share a batch
+    probe: Probe | None = None  # if its batch was refused, and its direct answer may show why
     on_new_connection: bool = False
     is_repeatable: bool = True  # not if its body is streamed
     is_waiting: bool = False  # for `settle` or `go_direct`

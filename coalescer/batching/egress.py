@@ -4,9 +4,9 @@ import contextlib
 import time
 from collections.abc import Callable
 
+from coalescer.batching.call import Call, CallKind
 from coalescer.batching.caller import Attempt
 from coalescer.batching.context import Context
-from coalescer.batching.events import Call, CallKind
 from coalescer.batching.failures.circuit_breaker import CircuitBreaker
 from coalescer.batching.failures.quarantine import Quarantine
 from coalescer.batching.queue import Queue
@@ -30,7 +30,7 @@ class Egress:
         quarantine: Quarantine,
         lane_of: Callable[[Request], Lane],
     ) -> None:
-        """`lane_of` gives the lane that an unbatchable request would have been in."""
+        """`lane_of` gives as much of an unbatchable request's lane as its head shows."""
         self.upstream = upstream
         self._context = context
         self._queue = queue
@@ -57,6 +57,7 @@ class Egress:
             self._context.events.call_ended(call, time.monotonic() - started)
 
     async def _send(self, call: Call) -> Stream:
+        assert not call.permit.is_released
         attempt = call.attempt
         stream = await (call.upstream or self.upstream).open(
             call.request,
@@ -79,7 +80,7 @@ class Egress:
         if not (throttle.retries and (retry_after or head.status == 429)):
             return
         if dialect.throttles_batches if call.kind is CallKind.BATCH else dialect.throttles_calls:
-            lane = self._lane_of(call.request) if call.lane is NO_LANE else call.lane
+            lane = self._lane_of(call.request).family if call.lane is NO_LANE else call.lane
             seconds = retry_delay(retry_after, throttle.default_wait)
             self._queue.pause(lane, min(seconds, _LONGEST_PAUSE))
 
@@ -88,6 +89,8 @@ class Egress:
         probe, attempt.probe, now = attempt.probe, None, time.monotonic()
         if probe and probe.is_confirmed_by(status):
             self._breaker.note_failure(probe.lane, probe.trouble, probe.reply, now)
+        if probe and probe.trouble is Trouble.PART and status >= 400:
+            self._queue.scheduler.size_limits.lift(probe.lane, status)
         if attempt.reason is Reason.SUSPECT or (probe and probe.trouble is Trouble.PART):
             if status >= 400:
                 self._quarantine.add(attempt, now)

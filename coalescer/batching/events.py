@@ -1,43 +1,18 @@
 """What happens to requests, for those who only watch. Nothing reads them back to decide."""
 
-import enum
-from collections.abc import AsyncIterator, Callable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import msgspec
 
+from coalescer.batching.call import Call
 from coalescer.batching.caller import Attempt, Caller
 from coalescer.batching.handling import Handling
 from coalescer.dialects.parts import Direct, Lane, Part
 from coalescer.errors import Problem
-from coalescer.messages import Request, Response
-from coalescer.scheduler.permit import Batch, Permit
+from coalescer.messages import Response
+from coalescer.scheduler.permit import Batch
 from coalescer.telemetry.logs import log_internal_error
-from coalescer.transport.memory import Reservation
-from coalescer.transport.upstream.client import Upstream
-
-
-class CallKind(enum.IntEnum):
-    BATCH = enum.auto()
-    FOLLOW_UP = enum.auto()  # for a batch's sake: a poll, or a probe of the server's size limit
-    DIRECT = enum.auto()
-    VERIFY = enum.auto()
-
-
-class Call(msgspec.Struct, eq=False, gc=False):
-    """One HTTP request to the upstream. None can be made without a permit."""
-
-    kind: CallKind
-    permit: Permit
-    request: Request
-    lane: Lane
-    deadline: float
-    attempt: Attempt | None = None  # if the call is one caller's own
-    parts: int = 1
-    upload: AsyncIterator[bytes] | None = None  # in place of the request's body
-    upstream: Upstream | None = None  # in place of the target's shared one
-    reservation: Reservation | None = None  # for its answer, if that is read whole
-    status: int = 0  # once the answer's head has come
 
 
 class Ending(msgspec.Struct, gc=False):
@@ -58,7 +33,7 @@ class EventListener:
         """Once for every request that gets so far, unbatchable or not."""
 
     def lane_opened(self, lane: Lane, now: float) -> None:
-        """While other lanes were at work."""
+        """Only if the target has other lanes at the time, which may show a needless split."""
 
     def batch_left(self, batch: Batch, attempts: Sequence[Attempt]) -> None:
         """Also if it holds only one attempt, which then goes by itself."""
@@ -67,7 +42,7 @@ class EventListener:
         """With an answer or without. A streamed answer counts until its head has come."""
 
     def batch_failed(self, batch: Batch, problem: Problem) -> None:
-        """For no cause that the callers' next attempts will show."""
+        """Not for a refusal, nor where further attempts will find the part that was at fault."""
 
     def request_retried(self, caller: Caller, cause: str) -> None:
         pass

@@ -30,6 +30,7 @@ class NoOptions:
 
 class Dialect(abc.ABC):
     """One batch protocol. It does no I/O, and a question to it changes nothing: it returns a value.
+    Only from a batch reply may it learn something of the server.
 
     For each request the planner calls `locate`, sorts the headers by `classify`, calls `place`,
     reads the body and calls `render`. For each window, `encode` and `decode` follow.

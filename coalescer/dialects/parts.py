@@ -72,6 +72,9 @@ class Step(NamedTuple):
     mode: GroupMode
 
 
+ANY_VARIANT = "*"
+
+
 class Lane(msgspec.Struct, frozen=True, cache_hash=True):
     """All that lives on a batch request. Requests may share one only if this is equal."""
 
@@ -79,6 +82,11 @@ class Lane(msgspec.Struct, frozen=True, cache_hash=True):
     headers: tuple[Header, ...]
     variant: str = ""  # whatever else the protocol will not mix; `explain` prints it
     key: Hashable = None  # the same, where it holds a caller's data: never printed
+
+    @property
+    def family(self) -> "Lane":
+        """Stands for all lanes with this endpoint and these headers, whatever a body adds."""
+        return Lane(self.endpoint, self.headers, ANY_VARIANT)
 
 
 NO_LANE = Lane("", ())  # of a request that cannot be batched

@@ -6,8 +6,9 @@ import ssl
 from collections import Counter
 from typing import NamedTuple
 
+from coalescer.batching.call import Call
 from coalescer.batching.caller import Attempt, Caller
-from coalescer.batching.events import Call, Ending, EventListener
+from coalescer.batching.events import Ending, EventListener
 from coalescer.batching.handling import Handling
 from coalescer.config.addresses import Address, BaseUrl
 from coalescer.config.settings import Forward, Target
@@ -27,6 +28,7 @@ from coalescer.transport.upstream.client import Upstream
 
 _MOST_REMEMBERED_HOSTS = 32
 _REFUSALS = ("tunnel_refused", "too_many_tunnels")
+_TUNNELLED = Handling.of(Mode.DIRECT, "tunnel")
 
 
 class OtherHosts(EventListener):
@@ -133,7 +135,7 @@ class _Connect(_ToOtherHost):
         except OSError:
             far.close()
             raise Problem("too_many_tunnels", "The process is out of file descriptors.") from None
-        self.leave()
+        self._end(_TUNNELLED, None)
 
 
 class _OwnPool(NamedTuple):
@@ -148,15 +150,15 @@ class _OwnPool(NamedTuple):
 
 
 class _PassedOn(_ToOtherHost):
-    """A direct request like any other, but for its pool and its lack of `Coalescer-Status`."""
+    """A direct request like any other, but for its pool, and that its answer is not marked."""
 
     async def _call_directly(self, attempt: Attempt, permit: Permit) -> None:
         # The pool's resolver sees neither an IP address nor a name for an outbound proxy.
         await self.hosts.rules.look_ahead(self.origin)
         await super()._call_directly(attempt, permit)
 
-    def _header(self, handling: Handling) -> str:
-        return handling.line if handling.mode is Mode.REJECTED else ""
+    def _header(self, handling: Handling, problem: Problem | None = None) -> str:
+        return Handling.rejected(problem.name).line if problem else ""
 
     def _own_upstream(self, attempt: Attempt) -> Upstream:
         hosts, origin, connection = self.hosts, self.origin, self.exchange.connection

@@ -13,6 +13,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any, NamedTuple
 
 from coalescer.batching import groups
+from coalescer.batching.call import Call, CallKind
 from coalescer.batching.caller import (
     ANSWERING,
     BACKING_OFF,
@@ -25,7 +26,7 @@ from coalescer.batching.caller import (
     Result,
     first_attempt,
 )
-from coalescer.batching.events import Call, CallKind, Ending
+from coalescer.batching.events import Ending
 from coalescer.batching.failures import retry
 from coalescer.batching.failures.retry import Retry
 from coalescer.batching.handling import LEFT_UNSENT, Handling
@@ -206,7 +207,7 @@ class Handler(Caller, kw_only=True):
                 throttled = await stream.read_whole(limit, attempt.deadline, reservation)
         self._conclude(throttled, again)
 
-    def _header(self, handling: Handling) -> str:
+    def _header(self, handling: Handling, problem: Problem | None = None) -> str:
         return handling.line
 
     def _own_upstream(self, attempt: Attempt) -> Upstream | None:
@@ -287,7 +288,7 @@ class Handler(Caller, kw_only=True):
             exchange.connection.reset()
             self._end(handling, self._relayed, error)
         else:
-            exchange.answer(error.response(), self._header(handling))
+            exchange.answer(error.response(), self._header(handling, error))
             self._end(handling, None, error)
 
     def _fail_group(self) -> None:

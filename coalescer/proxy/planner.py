@@ -114,10 +114,10 @@ class Planner:
     def unbatched(self, request: Request) -> Part:
         """What the limits and the retry policy need to know of a request that cannot be batched."""
         dialect = self.dialect
-        if request.layout.overrides_method or self._is_elsewhere(request):
-            is_read = request.is_safe
-        else:
-            is_read = dialect.is_read(request)
+        is_read = dialect.is_read(request)
+        if is_read and not request.is_safe:
+            # A request may be excluded or bypassed just because it only looks like a listed read.
+            is_read = not (request.layout.overrides_method or self._screen(request))
         return Part(request, NO_LANE, [], is_read, quota=dialect.quota_of(request))
 
     def _too_large(self) -> Direct:

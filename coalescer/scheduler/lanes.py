@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 
-from coalescer.dialects.parts import NO_LANE, Lane, Part
+from coalescer.dialects.parts import ANY_VARIANT, NO_LANE, Lane, Part
 from coalescer.messages import Request
 from coalescer.scheduler.estimators.burst_detector import BurstDetector
 from coalescer.scheduler.estimators.closed_loop_detector import ClosedLoopDetector
@@ -41,7 +41,12 @@ class Lanes:
         return hash(self._credential_of(part.request))
 
     def windows_of(self, lane: Lane) -> list[Window]:
-        return self._by_lane.get(lane, [])
+        """`lane` may be a family of lanes."""
+        if lane.variant != ANY_VARIANT:
+            return self._by_lane.get(lane, [])
+        return [
+            w for each, windows in self._by_lane.items() if each.family == lane for w in windows
+        ]
 
     def window(self, key: Hashable, part: Part, mode: SendMode, now: float) -> Window:
         if (window := self.by_key.get(key)) is not None:

@@ -240,7 +240,7 @@ class Scheduler:
             keys = {self._quota_key(waiter.part, window) for waiter in entry.waiters} - {None}
             entry.quotas = tuple(sorted(keys, key=hash))
             if not self._quotas.acquire(entry):
-                for holder in self._quotas.ahead_of(entry):  # which must not linger now
+                for holder in self._quotas.ahead_of(entry):  # it waits for them, so they go now
                     holder.window.mark_due(FlushReason.QUOTA)
                     self._changed[holder.window] = None
                 return
@@ -292,8 +292,7 @@ class Scheduler:
         return False
 
     def _consider_trial(self, window: Window, now: float) -> None:
-        spacing = wait_rules.spacing_of(window, self.conditions, now)
-        if spacing and spacing[1] > wait_rules.UNFELT_SECONDS:
+        if wait_rules.would_hold_be_felt(window, self.conditions, now):
             window.closed_loop.start_trial_if_due(wait_rules.UNFELT_SECONDS)
 
     def _next_window(self) -> Window | None:
@@ -301,15 +300,11 @@ class Scheduler:
 
     def _passes_rate_limit(self, window: Window, now: float) -> bool:
         """If not, the window or its whole flow is set aside until it may."""
-        limiter = self.conditions.limiter_of(window)
-        spacing = wait_rules.spacing_of(window, self.conditions, now)
-        if limiter is None or spacing is None:
+        free_at = wait_rules.call_allowed_at(window, self.conditions, now)
+        if free_at is None:
             return True
         if not self._review(window, now):  # another window has just had the next call
             return False
-        (spaced_until, interval), free_at = spacing, limiter.free_at(now)
-        if interval <= wait_rules.UNFELT_SECONDS and not self.conditions.is_draining:
-            free_at = max(free_at, spaced_until)
         if free_at <= now:
             return True
         window.blocked_by = Hold.RATE_LIMIT

@@ -69,7 +69,27 @@ def timed_rules(policy: Policy) -> dict[SendMode, list[Rule]]:
     return {mode: [rule for rule in rules_for(policy, mode) if rule.until] for mode in SendMode}
 
 
-def spacing_of(window: Window, conditions: Conditions, now: float) -> tuple[float, float] | None:
+def call_allowed_at(window: Window, conditions: Conditions, now: float) -> float | None:
+    """When the rate limit lets a due window have its permit. None while calls are not scarce.
+
+    Calls that are close together are spread out here, in the order of the fair queue. Where they
+    are far apart, `_scarce_calls` has done that, and has let a lone caller pass.
+    """
+    limiter, spacing = conditions.limiter_of(window), _spacing(window, conditions, now)
+    if limiter is None or spacing is None:
+        return None
+    spaced_until, interval = spacing
+    is_spread = interval <= UNFELT_SECONDS and not conditions.is_draining
+    return max(limiter.free_at(now), spaced_until if is_spread else NOW)
+
+
+def would_hold_be_felt(window: Window, conditions: Conditions, now: float) -> bool:
+    """Whether calls are so far apart that holding the window for its turn must prove to pay."""
+    spacing = _spacing(window, conditions, now)
+    return spacing is not None and spacing[1] > UNFELT_SECONDS
+
+
+def _spacing(window: Window, conditions: Conditions, now: float) -> tuple[float, float] | None:
     """While calls are scarce: when the next one should go, and the interval between them."""
     limiter = conditions.limiter_of(window)
     if not (limiter and limiter.is_scarce(now)):
@@ -145,11 +165,8 @@ def _busy(window: Window, conditions: Conditions, now: float, wait: Wait) -> flo
 
 
 def _scarce_calls(window: Window, conditions: Conditions, now: float, wait: Wait) -> float | None:
-    """Where calls must be far apart, only a window that will fill meanwhile waits for that.
-
-    The rate limiter still has the last word, when the due window asks for its permit.
-    """
-    until, interval = spacing_of(window, conditions, now) or (None, 0)
+    """Where calls must be far apart, only a window that will fill meanwhile waits for that."""
+    until, interval = _spacing(window, conditions, now) or (None, 0)
     if until is None or interval <= UNFELT_SECONDS:
         return None
     loop = window.closed_loop

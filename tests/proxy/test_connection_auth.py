@@ -10,7 +10,7 @@ from tests.support.waiting import until
 PATH = "/api/data/v9.2/accounts"
 
 
-def windows_server(scheme):
+def windows_script(scheme):
     """As IIS does: a challenge holds for its connection only, and so does the sign-in."""
     challenged, users = set(), {}
 
@@ -25,15 +25,17 @@ def windows_server(scheme):
             return reply(401, {"WWW-Authenticate": scheme}, b"Who are you?")
         return reply(201, body=users[connection])
 
-    return Origin(script)
+    return script
 
 
-async def converse(stream, *authorizations):
+async def converse(stream, *authorizations, method="POST"):
     reader, writer = stream
     answers = []
     for authorization in authorizations:
         headers = {"Authorization": authorization} if authorization else {}
-        writer.write(encode(Ask("POST", PATH, headers, {"name": "a"}), "proxy"))
+        writer.write(
+            encode(Ask(method, PATH, headers, {"name": "a"} if method == "POST" else None), "proxy")
+        )
         answers.append(await read_answer(reader))
     return answers
 
@@ -46,7 +48,7 @@ async def test_nobody_inherits_a_sign_in(scheme, legs):
         return [None, *(f"{scheme} {leg}" for leg in [*legs, user]), None]
 
     with (
-        windows_server(scheme) as origin,
+        Origin(windows_script(scheme)) as origin,
         Proxy.to("dataverse", origin.url, window=FIXED_WINDOW, idle_timeout="50ms") as proxy,
     ):
         first, second = await connect(proxy.url), await connect(proxy.url)
@@ -85,3 +87,15 @@ async def test_no_other_rule_lets_a_sign_in_onto_a_shared_connection(headers):
         await send(proxy.url, Ask("GET", "/elsewhere"))
     assert signed.how == "direct; reason=connection_auth"
     assert origin.requests[0].connection is not origin.requests[1].connection
+
+
+async def test_a_handshake_that_meets_a_closed_connection_goes_on_and_keeps_the_new_one():
+    def script(request):
+        return None if len(origin.requests) == 3 else as_windows(request)
+
+    as_windows = windows_script("NTLM")
+    with Origin(script) as origin, Proxy.to("dataverse", origin.url) as proxy:
+        stream = await connect(proxy.url)
+        answers = await converse(stream, *["NTLM hello", "NTLM ann"] * 2, method="GET")
+        stream[1].close()
+    assert [answer.status for answer in answers] == [401, 201, 401, 201]

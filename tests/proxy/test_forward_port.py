@@ -278,3 +278,16 @@ async def test_a_kept_connection_that_closes_costs_a_read_nothing_wherever_it_go
     warm, first, *again = called.requests
     assert first.connection is warm.connection
     assert (answer.status, 1 + len(again)) == (status, tries)
+    if where == "another host":
+        assert answer.how == ("rejected; reason=upstream_broke" if status == 502 else None)
+
+
+async def test_a_404_on_another_path_is_not_blamed_on_a_doubled_one(tmp_path):
+    forward = {"forward": {"listen": "127.0.0.1:0", "ca_dir": str(tmp_path)}}
+    with (
+        Origin(lambda _: reply(404)) as origin,
+        Proxy.to("graph", f"{origin.url}/v1.0", top=forward) as proxy,
+    ):
+        for path, notices in (("/beta/v1.0/me", 0), ("/v1.0/v1.0/me", 1)):
+            await send_bytes(proxy.forward_url, encode(Ask("GET", origin.url + path), "any"))
+            assert proxy.admin("/status.json").count("a caller sent that too") == notices

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import pytest
 
+from tests.emulators.array_workloads import SUBJECTS
 from tests.emulators.workloads import WORKLOADS
 from tests.proxy.test_groups import group
 from tests.proxy.test_reload import reload
@@ -149,6 +150,21 @@ async def test_a_429_pauses_its_lane_by_whichever_way_the_call_went(way):
         assert is_refusal(await send(proxy.url, dataverse.read(3)))
         assert len(origin.requests) == calls
     assert ("merged" in [answer.how for answer in answers]) == (way == "merged")
+
+
+@pytest.mark.parametrize("name", ["bulk", "embeddings", "json-rpc"])
+async def test_a_bypassed_call_s_429_pauses_the_lanes_that_its_body_could_have_chosen(name):
+    workload = SUBJECTS[name].workload
+    write, settings = workload.write(1), {"throttle": {"retries": 1}, **workload.settings}
+    bypassed = replace(write, headers={**write.headers, "Coalescer-Bypass": "1"})
+    with (
+        Origin(lambda _: reply(429, {"Retry-After": "3600"})) as origin,
+        Proxy.to(name, origin.url, **settings) as proxy,
+    ):
+        await send(proxy.url, bypassed)
+        assert is_refusal(await send(proxy.url, write))
+        assert (await send(proxy.url, workload.write(1, "another"))).how == "direct; reason=alone"
+    assert len(origin.requests) == 2
 
 
 async def test_a_lane_that_goes_direct_keeps_to_its_pause():

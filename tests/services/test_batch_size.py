@@ -1,12 +1,16 @@
 """A batch that is too large for the server, or for what its quota has left."""
 
+import json
+
 import pytest
 
 from tests.emulators import Reply, json_reply
-from tests.emulators.array_workloads import SUBJECTS
-from tests.emulators.bulk_workload import CREATE, BulkWorkload
+from tests.emulators.array_workloads import JSON, SUBJECTS
+from tests.emulators.bulk_workload import CREATE, PREDICT, BulkWorkload
 from tests.emulators.json_rpc import failure
-from tests.support.client import send_all
+from tests.support.client import Ask, send_all
+from tests.support.origin import Origin, reply
+from tests.support.proxy import Proxy
 from tests.support.waiting import problem
 
 from .harness import proxied, statuses, was_batched, window_of
@@ -44,13 +48,67 @@ async def test_however_a_json_rpc_array_is_refused_each_write_runs_once_and_late
 
 
 async def test_one_error_for_a_json_rpc_array_that_ran_is_no_reason_to_send_it_again():
-    errors = [(-32011, "The batch response was too large"), (-32603, "Oops"), (-32000, "Oops")]
+    errors = [
+        (-32011, "The batch response was too large"),
+        (-32603, "Oops"),
+        (-32000, "Oops"),
+        (-32603, "Maximum call stack size exceeded at runBatch"),
+        (-32603, "The mail provider's rate limit was reached"),
+    ]
     with proxied("json-rpc", window_of(3), probe_interval=0) as (up, proxy):
         for n, error in enumerate(errors):
             up.spoil = lambda _, error=error: json_reply(200, failure(*error)).body
             answers = await send_all(proxy.url, [RPC.write(3 * n + each) for each in range(3)])
             assert {problem(answer)[::2] for answer in answers} == {(502, "unknown")}
-    assert [RPC.times_ran(up, n) for n in range(9)] == [1] * 9
+    assert [RPC.times_ran(up, n) for n in range(15)] == [1] * 15
+
+
+async def test_a_bulk_write_that_stopped_at_an_item_s_own_limit_is_not_sent_again():
+    workload = BulkWorkload(endpoints=[{**CREATE, "atomic": False}])
+    error = {"error": "Bulk create failed at item 3: name exceeds maximum length"}
+    with proxied("bulk", window_of(5), workload=workload) as (up, proxy):
+        up.turn_away = lambda _: json_reply(400, error)
+        answers = await send_all(proxy.url, map(workload.write, range(5)))
+    assert {problem(answer)[::2] for answer in answers} == {(502, "unknown")}
+    assert len(up.calls) == 1
+
+
+@pytest.mark.parametrize(
+    ("status", "said"),
+    [(422, "ensure this value has at most 3 items"), (413, "Request body too large: 2 MB at most")],
+)
+async def test_a_limit_that_one_request_was_over_by_itself_does_not_shrink_later_batches(
+    status, said
+):
+    def script(request):
+        rows = json.loads(request.body)["instances"]
+        answer = {"detail": said} if "over" in rows else {"predictions": [0.5] * len(rows)}
+        return reply(status if "over" in rows else 200, JSON, json.dumps(answer).encode())
+
+    def predict(row):
+        return Ask("POST", "/v1/models/m:predict", {}, {"instances": [row]})
+
+    rows, settings = [f"row {n}" for n in range(12)], {"endpoints": [PREDICT]}
+    with (
+        Origin(script) as origin,
+        Proxy.to("bulk", origin.url, window=window_of(12), **settings) as proxy,
+    ):
+        answers = await send_all(proxy.url, map(predict, ["over", *rows[1:]]))
+        later = await send_all(proxy.url, map(predict, rows))
+    assert statuses(answers) == [status, *[200] * 11]
+    assert {answer.how for answer in later} == {"batched; size=12"}
+
+
+async def test_two_callers_who_are_too_many_together_are_not_joined_again():
+    workload = SUBJECTS["embeddings"].workload
+    refusal = json_reply(413, {"error": "batch size 40 > maximum allowed batch size 32"})
+    with proxied("embeddings", window_of(2)) as (up, proxy):
+        up.turn_away = lambda call: refusal if call.body.count(b"text") > 32 else None
+        for _ in range(4):
+            asks = [workload.embed([f"text {n} {at}" for at in range(20)]) for n in range(2)]
+            assert statuses(await send_all(proxy.url, asks)) == [200, 200]
+        assert not proxy.events("batching_suspended")
+    assert len(up.calls) == 1 + 4 * 2
 
 
 @pytest.mark.parametrize(
@@ -112,11 +170,12 @@ async def test_a_service_that_refuses_every_call_gets_at_most_one_more_for_a_bat
     assert len(up.calls) == calls
 
 
-async def test_the_proxy_s_own_retries_get_a_batch_through_a_smaller_quota():
+@pytest.mark.parametrize(("retries", "sizes"), [(2, [12, 3, 3, 3, 3]), (1, [12, *[1] * 12])])
+async def test_the_proxy_s_own_retries_get_a_batch_through_a_smaller_quota(retries, sizes):
     workload = SUBJECTS["embeddings"].workload
     asks = [*map(workload.read, range(12))]
     refusal = json_reply(429, {"error": "Too many tokens."}, {"Retry-After": "0"})
-    with proxied("embeddings", window_of(12), throttle={"retries": 1}) as (up, proxy):
+    with proxied("embeddings", window_of(12), throttle={"retries": retries}) as (up, proxy):
         up.turn_away = lambda call: refusal if len(call.parts) > 3 else None
         assert all(map(workload.is_answer_to, asks, await send_all(proxy.url, asks)))
-    assert sizes_of(up.calls) == [12, 3, 3, 3, 3]
+    assert [len(call.parts) or 1 for call in up.calls] == sizes

@@ -13,7 +13,8 @@ from tests.emulators.bulk_workload import CREATE, LOOKUP, PREDICT, BulkWorkload
 from tests.emulators.messages import Result, json_reply
 from tests.emulators.workloads import AWKWARD_NAMES, escaped
 from tests.support.client import Ask, send_all
-from tests.support.proxy import FIXED_WINDOW
+from tests.support.origin import Origin
+from tests.support.proxy import FIXED_WINDOW, Proxy
 from tests.support.waiting import problem
 
 from .harness import proxied, send_and_compare, statuses, was_batched, window_of
@@ -171,6 +172,34 @@ async def test_a_result_that_stands_for_a_429_is_asked_for_directly():
             up, proxy, workload.emulator(), [*map(workload.read, range(3))]
         )
     assert sum(map(was_batched, answers)) == 2
+
+
+async def test_a_write_s_result_that_stands_for_a_429_is_not_called_a_success():
+    with serving(CREATE, window=window_of(2)) as (up, proxy):
+        up.rearrange = lambda results: [Result(None, json_reply(200, {"code": 429})), results[1]]
+        answers = await send_all(proxy.url, map(workload.write, range(2)))
+    assert [problem(a) for a in answers if a.status != 201] == [(502, "bad_reply", "unknown")]
+
+
+@pytest.mark.parametrize(
+    ("member", "is_batched"),
+    [({"error": 0.03}, True), ({"success": False}, True), ({"error": "Out of memory"}, False)],
+    ids=str,
+)
+async def test_a_prediction_is_asked_for_again_only_if_it_describes_an_error(member, is_batched):
+    with serving(PREDICT, window=window_of(2)) as (up, proxy):
+        up.rearrange = lambda rows: [{"row": row, **member} for row in rows]
+        answers = await send_all(proxy.url, [predict("a"), predict("b")])
+    assert [*map(was_batched, answers)] == [is_batched] * 2
+
+
+@pytest.mark.parametrize("headers", [{}, {"Coalescer-Bypass": "1"}], ids=["excluded", "bypassed"])
+async def test_a_write_that_is_kept_out_for_looking_like_a_read_is_sent_once(headers):
+    endpoint = {**LOOKUP, "call": "POST /users/{id}", "bulk": "POST /lookup", "read": True}
+    settings = {"endpoints": [endpoint], "exclude": [] if headers else ["POST /users/create"]}
+    with Origin(lambda _: None) as origin, Proxy.to("bulk", origin.url, **settings) as proxy:
+        (answer,) = await send_all(proxy.url, [Ask("POST", "/users/create", headers)])
+    assert (problem(answer), len(origin.requests)) == ((502, "upstream_broke", "unknown"), 1)
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,8 @@ import time
 
 from coalescer.batching.batches.recovery import Recovery
 from coalescer.batching.batches.sent_batch import SentBatch
+from coalescer.batching.call import CallKind
 from coalescer.batching.context import Context
-from coalescer.batching.events import CallKind
 from coalescer.batching.failures.circuit_breaker import CircuitBreaker
 from coalescer.dialects.common.refusals import Refusal, Trouble
 from coalescer.dialects.parts import BatchRequest, Decoded, Direct, Follow, Reason, RolledBack

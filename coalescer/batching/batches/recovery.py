@@ -7,7 +7,8 @@
     one part may be bad              smaller batches, and at last direct calls
     anything else                    direct calls, and the circuit breaker counts a failure
 
-This only prepares the next attempts. `failures.retry` decides who gets one.
+`failures.retry` decides who gets a further attempt, and this prepares them. The one part that it
+sends itself is that smallest one, which a 429 has shown not to have run.
 """
 
 import time
@@ -15,8 +16,9 @@ import time
 from msgspec.structs import replace
 
 from coalescer.batching.batches.sent_batch import SentBatch
+from coalescer.batching.call import CallKind
 from coalescer.batching.context import Context
-from coalescer.batching.events import CallKind
+from coalescer.batching.failures import retry
 from coalescer.batching.failures.circuit_breaker import CircuitBreaker
 from coalescer.batching.failures.oversize import OversizeDetector
 from coalescer.batching.handling import BY_ITSELF
@@ -51,13 +53,17 @@ class Recovery:
             is_size = await self._is_refused_for_size(sent, reply)
             refusal = refusals.TOO_MANY if is_size else refusals.UNEXPLAINED
         trouble, reply = refusal.trouble, replace(reply, status=refusal.status or reply.status)
+        if trouble is Trouble.SIZE and not sent.is_group:
+            self._lower_size_limit(sent, reply)
+            if len(sent.parts) <= 2:  # they go singly now, which shows if one alone is too large
+                trouble = Trouble.PART
         # A group is never sent as direct calls, so the refusal is the best answer that it can get.
         if refusal.is_general or (sent.is_group and trouble is Trouble.UNCLEAR):
             if reply.status == 429:
                 await self.try_smaller(sent, reply)
             _pass_on(sent, refusal, reply)
-        elif trouble is Trouble.SIZE and len(sent.parts) > 2 and not sent.is_group:
-            self._cut_to_fit(sent, reply)
+        elif trouble is Trouble.SIZE and not sent.is_group:
+            sent.split(1)
         elif trouble is Trouble.PART and len(sent.parts) > _SPLITS:
             sent.split(_SPLITS)
         elif trouble in (Trouble.UNCLEAR, Trouble.PART):
@@ -81,11 +87,16 @@ class Recovery:
             context.dialect.counts_items and self._oversize.suspects(sent.lane, throttled, now)
         ):
             return
-        if context.target.throttle.retries:  # they first wait as they were told to
-            sent.split(_SPLITS)
+        if retries := context.target.throttle.retries:  # they first wait as they were told to
+            # Single calls use all that a quota of tokens has left, so the last retry makes those.
+            is_last = any(each.tries.retries + 1 >= retries for each in sent.attempts())
+            is_volume = limit_errors.counts_volume(limit_errors.text_of(throttled.body))
+            sent.split(len(sent.parts) if is_last and is_volume else _SPLITS)
             return
         smallest = min(sent.unsettled, key=lambda at: len(sent.parts[at].content))
-        sent.unsettled[smallest][0].handling = BY_ITSELF[Reason.RESENT]
+        attempt = sent.unsettled[smallest][0]
+        attempt.handling = BY_ITSELF[Reason.RESENT]
+        context.events.request_retried(attempt.caller, retry.THROTTLED)
         try:
             answer = await sent.follow_up(CallKind.DIRECT, sent.parts[smallest].request)
         except Problem as problem:
@@ -96,11 +107,12 @@ class Recovery:
             sent.split(_SPLITS)
             raise Problem("batch_refused", "The batch was larger than the quota had left.")
 
-    def _cut_to_fit(self, sent: SentBatch, reply: Response) -> None:
-        items = sum(part.items for part in sent.parts)
-        stated = limit_errors.stated_limit(limit_errors.text_of(reply.body), items)
-        self._size_limits.lower(sent.lane, stated or (items + 1) // 2, time.monotonic())
-        sent.split(1)
+    def _lower_size_limit(self, sent: SentBatch, reply: Response) -> None:
+        """Not to one item: a server that takes no batches is for the circuit breaker."""
+        if (items := sum(part.items for part in sent.parts)) > 2:
+            stated = limit_errors.stated_limit(limit_errors.text_of(reply.body), items)
+            most = stated or (items + 1) // 2
+            self._size_limits.lower(sent.lane, most, reply.status, time.monotonic())
 
     async def _is_refused_for_size(self, sent: SentBatch, reply: Response) -> bool:
         """Whether as many parts that do nothing get the same refusal, while one does not."""

@@ -3,10 +3,10 @@
 import operator
 from collections.abc import Iterator
 
+from coalescer.batching.call import Call, CallKind
 from coalescer.batching.caller import Attempt, Result
 from coalescer.batching.context import Context
 from coalescer.batching.egress import Egress
-from coalescer.batching.events import Call, CallKind
 from coalescer.batching.handling import BY_ITSELF, MERGED, Handling
 from coalescer.batching.queue import Queue
 from coalescer.dialects.parts import HeaderClass, Part, Reason

@@ -19,7 +19,8 @@ from coalescer.telemetry.logs import log
 _FAILURES_TO_OPEN = 3
 _MOST_RECORDS = 1024
 _MOST_NOTICES = 5
-_NOTICE_SECONDS = 600.0  # past its interval. A lane whose token has gone never tries again.
+# A lane whose token has expired never probes again, so its notice lapses this long after it could.
+_NOTICE_SECONDS = 600.0
 
 
 @dataclass(slots=True)

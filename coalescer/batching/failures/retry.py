@@ -23,8 +23,8 @@ from coalescer.wire.dates import retry_delay
 
 _LEAST_TIME_TO_RESEND = 0.01
 _CONNECTION_FAILURES = ("upstream_unreachable", "upstream_broke")
-_THROTTLED = "throttled"
-CAUSES = (*Outcome, _THROTTLED, Reason.NO_RESULT)
+THROTTLED = "throttled"
+CAUSES = (*Outcome, THROTTLED, Reason.NO_RESULT)
 
 
 class Retry(NamedTuple):
@@ -34,7 +34,7 @@ class Retry(NamedTuple):
 
 
 def decide(attempt: Attempt, result: Result, throttle: Throttle, now: float) -> Retry | None:
-    """None if `result` is the last word. The caller has noted it already."""
+    """None if `result` is final. Pass it to `Caller.note` first."""
     caller = attempt.caller
     if caller.phase not in (IN_BATCH, DIRECT) or attempt.part.step or not attempt.is_repeatable:
         return None
@@ -59,24 +59,20 @@ def _after_throttle(
         return None
     tries = Tries(0, attempt.tries.retries + 1)
     if attempt.next_split:  # its lane is paused, so it can wait in the queue and keep its company
-        return Retry(_split(attempt, tries), _THROTTLED)
-    return Retry(_next(attempt, SendMode.BATCH, Reason.ALONE, tries), _THROTTLED, delay)
+        return Retry(_split(attempt, tries), THROTTLED)
+    return Retry(_next(attempt, SendMode.BATCH, Reason.ALONE, tries), THROTTLED, delay)
 
 
 def _after_failure(attempt: Attempt, problem: Problem) -> Attempt | None:
-    if attempt.caller.phase is IN_BATCH:
-        return (
-            _split(attempt, attempt.tries)
-            if attempt.next_split
-            else _resend(attempt, Reason.RESENT)
-        )
+    was_batched = attempt.caller.phase is IN_BATCH
+    reason = Reason.RESENT if was_batched else attempt.reason
     if isinstance(problem, StaleConnection):
-        return _next(
-            attempt, _by_itself(attempt), attempt.reason, attempt.tries, on_new_connection=True
-        )
+        return _next(attempt, _by_itself(attempt), reason, attempt.tries, on_new_connection=True)
+    if was_batched:
+        return _split(attempt, attempt.tries) if attempt.next_split else _resend(attempt, reason)
     if attempt.tries.resends or problem.name not in _CONNECTION_FAILURES:
         return None
-    return _resend(attempt, attempt.reason, on_new_connection=attempt.on_new_connection)
+    return _resend(attempt, reason, on_new_connection=attempt.on_new_connection)
 
 
 def _resend(attempt: Attempt, reason: Reason, **more: Any) -> Attempt:

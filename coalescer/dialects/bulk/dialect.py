@@ -79,7 +79,10 @@ class Bulk(ArrayDialect):
             return _NO_ENDPOINT
         if self._is_bulk_call(request, match):
             return rules.NESTED_BATCH
-        return match.packing.endpoint.bulk.text if match.is_listed else _UNLISTED
+        if not match.is_listed:
+            return _UNLISTED
+        values = routes.decode(match.values)
+        return _UNSAFE if values is None else self._bulk_uri(request, match, values)
 
     def place(self, part: Part) -> Part | Direct:
         request = part.request
@@ -87,8 +90,7 @@ class Bulk(ArrayDialect):
         assert match
         endpoint = match.packing.endpoint
         values = routes.decode(match.values)
-        if values is None:
-            return _UNSAFE
+        assert values is not None
         if ";" in "".join(match.parameters):
             return _SEMICOLON
         accept = request.fields.get("accept", "*/*").lower()
@@ -98,9 +100,7 @@ class Bulk(ArrayDialect):
             return refused
         placed = replace(
             part,
-            lane=Lane(
-                self._bulk_uri(request, match, values), part.lane.headers, endpoint.call.text
-            ),
+            lane=Lane(part.lane.endpoint, part.lane.headers, endpoint.call.text),
             headers=[],
             most_items=endpoint.max_items,
         )

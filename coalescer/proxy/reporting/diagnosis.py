@@ -33,6 +33,8 @@ CIRCUMSTANCES = (
 def doubled_path(target: Target, request: Request) -> str | None:
     """A warning, if the caller has sent the end of the upstream's own path once more."""
     base = target.upstream.path
+    if not is_under(request.path, base):  # the forward port serves the host's other paths too
+        return None
     for start in (at for at, character in enumerate(base) if character == "/"):
         if is_under(request.path[len(base) :].lower(), base[start:].lower()):
             return (

@@ -3,8 +3,9 @@
 import time
 from collections.abc import Sequence
 
+from coalescer.batching.call import Call, CallKind
 from coalescer.batching.caller import Attempt, Caller
-from coalescer.batching.events import Call, CallKind, Ending, EventListener
+from coalescer.batching.events import Ending, EventListener
 from coalescer.batching.failures import retry
 from coalescer.dialects.parts import Reason
 from coalescer.scheduler.labels import FlushReason, Hold

@@ -4,9 +4,10 @@ import asyncio
 import time
 from typing import cast
 
+from coalescer.batching.call import Call
 from coalescer.batching.caller import Caller
 from coalescer.batching.context import policy_of
-from coalescer.batching.events import Call, Ending, EventListener
+from coalescer.batching.events import Ending, EventListener
 from coalescer.batching.timers import SchedulerTimer
 from coalescer.config.settings import Target
 from coalescer.dialects.base import Dialect

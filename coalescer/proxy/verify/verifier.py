@@ -7,8 +7,9 @@ import time
 from collections import deque
 from typing import NamedTuple
 
+from coalescer.batching.call import Call, CallKind
 from coalescer.batching.caller import Caller
-from coalescer.batching.events import Call, CallKind, Ending, EventListener
+from coalescer.batching.events import Ending, EventListener
 from coalescer.dialects.parts import Direct, Part
 from coalescer.errors import Problem
 from coalescer.messages import Request, Response

@@ -14,6 +14,7 @@ class Pauses:
         self._until: OrderedDict[int, float] = OrderedDict()
 
     def add(self, lane: Lane, until: float) -> None:
+        """`lane` may be a family of lanes."""
         self._until[hash(lane)] = max(until, self._until.pop(hash(lane), until))
         if len(self._until) > _MOST_PAUSES:
             self._until.popitem(last=False)
@@ -23,7 +24,9 @@ class Pauses:
         pauses = self._until
         while pauses and next(iter(pauses.values())) <= now:
             pauses.popitem(last=False)
-        return pauses.get(hash(lane), -math.inf) if pauses else -math.inf
+        if not pauses:
+            return -math.inf
+        return max(pauses.get(hash(each), -math.inf) for each in (lane, lane.family))
 
     def clear(self) -> None:
         self._until.clear()

@@ -2,6 +2,7 @@
 
 import math
 from collections import OrderedDict
+from typing import NamedTuple
 
 from coalescer.dialects.parts import Lane
 
@@ -9,20 +10,31 @@ _LASTS_SECONDS = 3600.0  # then one batch finds out whether the limit has been r
 _MOST_LANES = 4096
 
 
+class _Limit(NamedTuple):
+    until: float
+    items: int
+    status: int  # of the refusal that it was learned from
+
+
 class SizeLimits:
     """By lane, since a limit may depend on the credential's plan."""
 
     def __init__(self) -> None:
-        # By the lane's hash, so as to keep no credential: when it lapses, and the most items.
-        self.by_lane: OrderedDict[int, tuple[float, int]] = OrderedDict()
+        # By the lane's hash, so as to keep no credential.
+        self.by_lane: OrderedDict[int, _Limit] = OrderedDict()
 
-    def lower(self, lane: Lane, items: int, now: float) -> None:
+    def lower(self, lane: Lane, items: int, status: int, now: float) -> None:
         items = int(min(items, self.most_items(lane, now)))
         self.by_lane.pop(hash(lane), None)
-        self.by_lane[hash(lane)] = now + _LASTS_SECONDS, items
+        self.by_lane[hash(lane)] = _Limit(now + _LASTS_SECONDS, items, status)
         if len(self.by_lane) > _MOST_LANES:
             self.by_lane.popitem(last=False)
 
+    def lift(self, lane: Lane, status: int) -> None:
+        """One request by itself got this status, so a batch's size may not have been the cause."""
+        if (limit := self.by_lane.get(hash(lane))) and limit.status == status:
+            del self.by_lane[hash(lane)]
+
     def most_items(self, lane: Lane, now: float) -> float:
-        until, items = self.by_lane.get(hash(lane), (now, 0))
-        return items if now < until else math.inf
+        limit = self.by_lane.get(hash(lane))
+        return limit.items if limit and now < limit.until else math.inf

@@ -50,6 +50,7 @@ class Upstream:
         is_shared: bool = True,
     ) -> None:
         self.configure(target, trust, idle_timeout)
+        self._is_shared = is_shared
         self._new_pool = functools.partial(Pool, resolver=resolver, is_shared=is_shared)
         self._sessions: dict[tuple[float, bool], tuple[aiohttp.ClientSession, Pool]] = {}
         self._scheme, self._authority = target.upstream.scheme, target.upstream.authority
@@ -110,7 +111,8 @@ class Upstream:
         if is_odd := odd_bytes.needs_care((uri, *request.values)):
             uri = odd_bytes.disguise(uri)
             headers = [(name, odd_bytes.disguise(value)) for name, value in headers]
-        session, pool = self._session(keeps_connections=not on_new_connection)
+        # A caller's own pool has just lost its one connection, and a sign-in needs the next kept.
+        session, pool = self._session(keeps_connections=not (on_new_connection and self._is_shared))
         call = ClientCall(pool, headers, deadline, self._patience, is_disguised=is_odd)
         # As a path, the URI is neither parsed nor able to name another host.
         url = URL.build(scheme=self._scheme, authority=self._authority, path=uri, encoded=True)

@@ -62,5 +62,10 @@ def test_a_lasting_failure_is_tried_a_bounded_number_of_times(result, mode, is_r
     assert times_sent([result] * 9, mode, is_read=is_read) == times
 
 
+@pytest.mark.parametrize("mode", [SendMode.BATCH, SendMode.DIRECT])
+def test_a_kept_connection_that_had_closed_does_not_count_as_a_failure(mode):
+    assert times_sent([IN_DOUBT[3], *[IN_DOUBT[2]] * 9], mode, is_read=True) == 3
+
+
 def test_a_streamed_body_is_sent_once():
     assert times_sent([UNREACHABLE] * 9, SendMode.DIRECT, is_read=True, is_repeatable=False) == 1
