@@ -10,6 +10,7 @@ from coalescer.batching.context import Context
 from coalescer.batching.failures.circuit_breaker import CircuitBreaker
 from coalescer.batching.failures.quarantine import Quarantine
 from coalescer.batching.queue import Queue
+from coalescer.dialects.common.limit_errors import fingerprint
 from coalescer.dialects.common.refusals import Trouble
 from coalescer.dialects.parts import NO_LANE, Lane, Reason
 from coalescer.messages import Request, Response
@@ -89,8 +90,8 @@ class Egress:
         probe, attempt.probe, now = attempt.probe, None, time.monotonic()
         if probe and probe.is_confirmed_by(status):
             self._breaker.note_failure(probe.lane, probe.trouble, probe.reply, now)
-        if probe and probe.trouble is Trouble.PART and status >= 400:
-            self._queue.scheduler.size_limits.lift(probe.lane, status)
+        if probe and probe.trouble is Trouble.PART and 400 <= status == probe.reply.status:
+            self._queue.scheduler.size_limits.lift(probe.lane, fingerprint(probe.reply))
         if attempt.reason is Reason.SUSPECT or (probe and probe.trouble is Trouble.PART):
             if status >= 400:
                 self._quarantine.add(attempt, now)

@@ -26,6 +26,11 @@ REFUSALS = {
     "no batch named": lambda ids: json_reply(500, failure(-32000, "too many calls")),
     "a bare text": lambda ids: json_reply(200, {"error": "The batch request was too large"}),
     "a page": lambda ids: Reply(413, {}, b"<title>413 Request Entity Too Large</title>"),
+    "as invalid": lambda ids: json_reply(200, failure(-32600, "We take batches of up to 10")),
+    "a gateway's": lambda ids: json_reply(422, {"message": "We take batches of up to 10"}),
+    "a trace id": lambda ids: json_reply(
+        200, {"id": None, "error": {"code": 1, "message": "Denied", "data": f"trace {ids[0]}"}}
+    ),
     "no cause given": lambda ids: json_reply(200, failure(-31999, "Please upgrade your plan")),
 }
 

@@ -55,8 +55,8 @@ class Recovery:
         trouble, reply = refusal.trouble, replace(reply, status=refusal.status or reply.status)
         if trouble is Trouble.SIZE and not sent.is_group:
             self._lower_size_limit(sent, reply)
-            if len(sent.parts) <= 2:  # they go singly now, which shows if one alone is too large
-                trouble = Trouble.PART
+            if len(sent.parts) <= 2:  # sent singly, they show whether one alone is too large
+                trouble = Trouble.PART if refusal.outcome is Outcome.NOT_RUN else Trouble.MAYBE
         # A group is never sent as direct calls, so the refusal is the best answer that it can get.
         if refusal.is_general or (sent.is_group and trouble is Trouble.UNCLEAR):
             if reply.status == 429:
@@ -111,8 +111,8 @@ class Recovery:
         """Not to one item: a server that takes no batches is for the circuit breaker."""
         if (items := sum(part.items for part in sent.parts)) > 2:
             stated = limit_errors.stated_limit(limit_errors.text_of(reply.body), items)
-            most = stated or (items + 1) // 2
-            self._size_limits.lower(sent.lane, most, reply.status, time.monotonic())
+            most, cause = stated or (items + 1) // 2, limit_errors.fingerprint(reply)
+            self._size_limits.lower(sent.lane, most, cause, time.monotonic())
 
     async def _is_refused_for_size(self, sent: SentBatch, reply: Response) -> bool:
         """Whether as many parts that do nothing get the same refusal, while one does not."""

@@ -18,8 +18,8 @@ _FOR_ONE_ITEM = frozenset({400, 403, 404, 409, 410, 412, 422, 423, 424, 451, 500
 
 def meaning(endpoint: Endpoint, batch: BatchRequest, reply: Response) -> Refusal:
     status, usual = reply.status, refusals.usual_meaning(reply)
-    if _refuses_size(endpoint, batch, reply):
-        return refusals.TOO_MANY
+    if too_many := _as_size_limit(endpoint, batch, reply):
+        return too_many
     names_an_item = (usual.is_general or status in _OVER_A_LIMIT) and quoting.repeats_a_word(
         reply.body, batch.parts
     )
@@ -38,18 +38,22 @@ def meaning(endpoint: Endpoint, batch: BatchRequest, reply: Response) -> Refusal
     return Refusal(outcome, Trouble.MAYBE if usual.trouble is Trouble.SIZE else usual.trouble)
 
 
-def _refuses_size(endpoint: Endpoint, batch: BatchRequest, reply: Response) -> bool:
-    """Whether the server counted the items, and refused the call before it began on them."""
+def _as_size_limit(endpoint: Endpoint, batch: BatchRequest, reply: Response) -> Refusal | None:
+    """If the server seems to have counted the items, and found too many."""
     items, text = sum(part.items for part in batch.parts), limit_errors.text_of(reply.body)
     names_limit = limit_errors.hints_at_item_limit(reply, items)
     if names_limit and (endpoint.read or endpoint.atomic):
-        return True
+        return refusals.TOO_MANY
+    # "At most 10 items" may be a limit on what is stored, which a write meets half way through.
+    is_of_the_call = any(map(limit_errors.hints_at_size, text.splitlines()))
+    if not is_of_the_call or quoting.repeats_a_word(reply.body, batch.parts):
+        return None
     if reply.status == 413:
-        is_of_the_call = limit_errors.hints_at_size(text)
-    else:
-        # "At most 10 items" may be a limit on what is stored, which a write meets half way through.
-        is_of_the_call = names_limit and limit_errors.proves_size(text)
-    return is_of_the_call and not quoting.repeats_a_word(reply.body, batch.parts)
+        return refusals.TOO_MANY
+    if not names_limit or limit_errors.may_name_an_item(reply.body):
+        return None
+    ran_nothing = limit_errors.proves_size(text)
+    return refusals.TOO_MANY if ran_nothing else Refusal(Outcome.UNKNOWN, Trouble.SIZE)
 
 
 def likely_cause(endpoint: Endpoint, reply: Response) -> str:

@@ -41,6 +41,7 @@ class _Cell(NamedTuple):
     owners: frozenset[int]  # the items that have this value
     is_named: bool  # the items have it under this column's name
     is_id: bool  # it is the items' id, or their whole value
+    may_be_new: bool  # a write's number, which the items do not have at this very place
 
 
 def match(
@@ -80,15 +81,15 @@ class _Evidence:
     ) -> None:
         self._items, self._results = items, results
         self._is_read, self._is_join = is_read, is_join
-        self._holders: dict[str, list[tuple[str, int]]] = defaultdict(list)  # member name, item
+        self._holders: dict[str, list[tuple[_Path, int]]] = defaultdict(list)  # place, item
         for index, item in enumerate(items):
             for path, value in (*_values(item.text), *(((), each) for each in item.ids)):
-                self._holders[value].append((_name(path), index))
+                self._holders[value].append((path, index))
         self._holders_in_any_case = {value.casefold(): at for value, at in self._holders.items()}
         columns: dict[_Path, list[_Cell]] = defaultdict(list)
         for index, result in enumerate(results):
             for path, value in _values(result):
-                columns[path].append(self._cell(index, _name(path), value))
+                columns[path].append(self._cell(index, path, value))
         self.columns = {
             path: {cell.result: cell for cell in cells}
             for path, cells in columns.items()
@@ -112,7 +113,7 @@ class _Evidence:
         """
         if by_id := self._owners_by_id(result):
             return by_id == owners
-        cells = self._cells_of(result)
+        cells = (cell for cell in self._cells_of(result) if not cell.may_be_new)
         is_named = any(cell.is_named and cell.owners == owners for cell in cells)
         return is_named and not self.is_foreign(result, owners)
 
@@ -136,28 +137,27 @@ class _Evidence:
         return False
 
     def _owners_by_id(self, result: int) -> frozenset[int]:
-        """The items that the result's own `id` names. A write's number may be a new thing's id."""
+        """The one item that the result's own `id` names, if it does."""
         for name in _ID_NAMES:
             cell = self.columns.get((name,), {}).get(result)
-            if cell and (cell.is_named or (cell.is_id and not self._may_be_new_id(cell))):
-                return cell.owners
+            if cell and (cell.is_named or cell.is_id) and not cell.may_be_new:
+                return cell.owners if len(cell.owners) == 1 else frozenset()
         return frozenset()
-
-    def _may_be_new_id(self, cell: _Cell) -> bool:
-        return not (self._is_read or cell.is_named) and bool(_NUMERIC.fullmatch(cell.value))
 
     def _cells_of(self, result: int) -> list[_Cell]:
         return [column[result] for column in self.columns.values() if result in column]
 
-    def _cell(self, result: int, name: str, value: str) -> _Cell:
+    def _cell(self, result: int, path: _Path, value: str) -> _Cell:
         # An id may come back in another case, or as the end of a resource's name, as in `users/7`.
         end = value.rstrip("/").rpartition("/")[2]
         holders = self._holders.get(value) or self._holders.get(end)
         holders = holders or self._holders_in_any_case.get(end.casefold(), [])
-        named = frozenset(item for held_as, item in holders if name and held_as == name)
+        named = frozenset(item for held_as, item in holders if path and held_as[-1:] == path[-1:])
         ids = frozenset(item for held_as, item in holders if not held_as)
         owners = named or ids or frozenset(item for _, item in holders)
-        return _Cell(result, value, owners, bool(named), bool(ids))
+        is_echo = self._is_read or any(held_as == path != () for held_as, _ in holders)
+        may_be_new = not is_echo and bool(_NUMERIC.fullmatch(value))
+        return _Cell(result, value, owners, bool(named), bool(ids), may_be_new)
 
     def _tells_items_apart(self, name: str, cells: list[_Cell]) -> bool:
         """Whether a column identifies items. Where chance is likelier, more of it must match."""
@@ -170,7 +170,7 @@ class _Evidence:
             return False  # different results share this value, so it identifies none of them
         is_named, is_id = any(c.is_named for c in found), any(c.is_id for c in found)
         is_numeric = all(_NUMERIC.fullmatch(cell.value) for cell in found)
-        if name in _ID_NAMES and is_id and all(map(self._may_be_new_id, found)):
+        if name in _ID_NAMES and (is_named or is_id) and all(c.may_be_new for c in found):
             return 2 * len(found) >= len(cells)
         if (is_named or is_id) and (name in _ID_NAMES or not (is_numeric or self._is_join)):
             return True

@@ -27,6 +27,7 @@ PARTLY_FAILED = (206, 207)
 _ERROR_STATUS = re.compile(r"[45][0-9][0-9]\b")
 _ONLY_NULLS = re.compile(rb"\[\s*+null(?:\s*+,\s*+null)*+\s*+\]")
 _ERROR_MARGIN = re.compile(rb'"errors?"\s*+:[\s\[]*+-?[0-9]')
+_SENT_429 = re.compile(rb':\s*+"?429\b')  # which a result may only be repeating
 _MAY_REPORT = re.compile(rb'"(?:status|statusCode|status_code|code|ok|success)"')
 _NOTHING = frozenset({b"null", b"false", b"0", b'""', b"[]", b"{}"})
 
@@ -98,7 +99,11 @@ class Packing(abc.ABC):
             return True
         if endpoint.ok is not None:
             return False
-        if b"429" in result and "429" in _statuses_in(result) and b"429" not in part.content:
+        if (
+            b"429" in result
+            and "429" in _statuses_in(result)
+            and not _SENT_429.search(part.content)
+        ):
             return True
         if not endpoint.read:
             return False

@@ -33,7 +33,10 @@ _AFTER_WORK = re.compile(
 )
 
 _WORD = re.compile(r"[^\W\d_]+")
-_PLACE = re.compile(r"\b(?:request|call|at) #?[0-9]|\[[0-9]")  # of the item at which it stopped
+_LINK = re.compile(r"https?://[^\s]+|\b[a-z][a-z-]+\.(?:com|org|io|net|dev)\b")
+_PLACE = re.compile(
+    r"\b(?:request|call|item|row|index|at) #?[0-9]|\[[0-9]"
+)  # of the item at which it stopped
 _WORDS_OF_A_LIMIT = re.compile(
     # What is limited.
     r"batch(?:es|ed|ing)?|bulk|calls?|requests?|methods|items|inputs|operations|elements|entries"
@@ -42,10 +45,16 @@ _WORDS_OF_A_LIMIT = re.compile(
     r"|limit(?:s|ed)?|max(?:imum)?|most|more|larger|greater|than|up|exceed(?:s|ed)?|reached|too"
     r"|large|big|long|many|allow(?:s|ed)?|(?:un)?supported|permitted|enabled|available|disabled"
     r"|per|sec(?:onds?)?|min(?:ute)?|hour|day|daily|[kmg]i?b|bytes|plan|tier|free|server|capacity"
+    r"|over|exhausted|sender|account"
     # What a sentence and its advice need besides.
     r"|an?|the|this|your|one|single|is|are|was|has|have|be|been|may|must|can(?:not)?|not|no|only"
     r"|of|in|inside|on|at|to|for|by|and|or|but|got|holds?|contains?|requested|error|invalid|bad"
-    r"|please|try|retry|again|later|reduce|split|slow|down|upgrade|smaller|fewer"
+    r"|please|try|retry|again|later|reduce|split|slow|down|upgrade|smaller|fewer|should|received"
+)
+# Any other member may say how far the server got, as `index` and `created` do.
+_MEMBERS_OF_AN_ERROR = re.compile(
+    r"errors?|errorcode|errormessage|message|msg|details?|title|type|reason|description|code|status"
+    r"|statuscode|ok|success|limit|max.*|timestamp|path|instance|(?:request|trace|correlation)id"
 )
 
 
@@ -82,11 +91,12 @@ def hints_at_no_batches(text: str) -> bool:
 
 
 def proves_size(text: str, *, is_about_whole_call: bool = False) -> bool:
-    return hints_at_size(_only_of_a_limit(text), is_about_whole_call=is_about_whole_call)
+    lines = _only_of_a_limit(text).splitlines() if not _RATE.search(text) else ()
+    return any(hints_at_size(line, is_about_whole_call=is_about_whole_call) for line in lines)
 
 
 def proves_no_batches(text: str) -> bool:
-    return hints_at_no_batches(_only_of_a_limit(text))
+    return any(map(hints_at_no_batches, _only_of_a_limit(text).splitlines()))
 
 
 def proves_rate(text: str) -> bool:
@@ -112,11 +122,24 @@ def hints_at_item_limit(reply: Response, items: int) -> bool:
     return 400 <= reply.status < 500 and is_too_large and stated_limit(text, items) is not None
 
 
+def may_name_an_item(body: bytes) -> bool:
+    """Whether an error tells of a place in the call, by its words or by a member of its JSON."""
+    text = body.decode(errors="replace").lower()
+    names = (re.sub("[_-]", "", name) for name, is_name in _STRING_VALUE.findall(text) if is_name)
+    return bool(_PLACE.search(text)) or not all(map(_MEMBERS_OF_AN_ERROR.fullmatch, names))
+
+
+def fingerprint(reply: Response) -> int:
+    """Equal for two errors that say the same."""
+    return hash((reply.status, text_of(reply.body)))
+
+
 def _only_of_a_limit(text: str) -> str:
     """The text, if no sentence in it speaks of anything else. A lone code or id may be anything."""
     kept = []
     for line in text.splitlines():
-        if all(map(_WORDS_OF_A_LIMIT.fullmatch, _WORD.findall(line))) and not _PLACE.search(line):
+        words = _WORD.findall(_LINK.sub("", line))
+        if all(map(_WORDS_OF_A_LIMIT.fullmatch, words)) and not _PLACE.search(line):
             kept.append(line)
         elif " " in line.strip() or follows_work(line):
             return ""

@@ -45,8 +45,8 @@ _MOST_BYTES = 300_000
 _NOT_PER_INPUT = ("late_chunking", "stream")
 # How servers refuse a call for one input: OpenAI 400, TEI 413, FastAPI 422, llama.cpp 500.
 # A 200 is unreadable if one vector holds a NaN.
-_SAMPLED_CHARACTERS = 128  # of a vector in base64: 24 numbers
 _BAD_INPUT_STATUSES = frozenset({200, 400, 413, 422, 500})
+_SAMPLED_CHARACTERS = 128  # of a vector in base64: 24 numbers
 
 _INDEX = msgspec.json.Decoder(int)
 _OBJECT = msgspec.json.Decoder(dict[str, Any])

@@ -42,7 +42,7 @@ def meaning(reply: Response, by_status: Refusal) -> Refusal:
         if arrays.is_array(reply.body) or b'"result"' in reply.body:
             # A damaged batch reply may carry the status of one call, after others have run.
             return refusals.UNEXPLAINED
-        return _by_text(limit_errors.text_of(reply.body), is_about_whole_call=False) or by_status
+        return _of_other_body(limit_errors.text_of(reply.body), by_status)
     error, text = failure.error, failure.error.text
     is_spec_form = not (failure.has_id or failure.is_in_array)
     if refused := _by_text(text, is_about_whole_call=not failure.has_id):
@@ -52,7 +52,8 @@ def meaning(reply: Response, by_status: Refusal) -> Refusal:
     if limit_errors.follows_work(text) or error.code == _REPLY_TOO_LARGE:
         return refusals.UNEXPLAINED
     if is_spec_form and error.code in (_PARSE_ERROR, _INVALID_REQUEST):
-        return Refusal(Outcome.NOT_RUN, Trouble.PART)
+        is_size = limit_errors.hints_at_size(text, is_about_whole_call=True)
+        return refusals.TOO_MANY if is_size else Refusal(Outcome.NOT_RUN, Trouble.PART)
     if not failure.has_id and (error.code == 429 or limit_errors.proves_rate(text)):
         return refusals.PERHAPS_THE_BATCH
     if is_spec_form and by_status.outcome is Outcome.NOT_RUN:
@@ -64,7 +65,19 @@ def meaning(reply: Response, by_status: Refusal) -> Refusal:
 
 def is_same_refusal(one: Response, other: Response) -> bool:
     first, second = _read_failure(one), _read_failure(other)
-    return one.status == other.status and first is not None and first == second
+    if first is None or second is None:
+        return limit_errors.fingerprint(one) == limit_errors.fingerprint(other)
+    # Not by `data`, which may hold an id of the request.
+    said = {(each.error.code, each.error.message, each.has_id) for each in (first, second)}
+    return one.status == other.status and len(said) == 1
+
+
+def _of_other_body(text: str, by_status: Refusal) -> Refusal:
+    """For a body that is not JSON-RPC's, such as a gateway's."""
+    if refused := _by_text(text, is_about_whole_call=False):
+        return refused
+    may_be_size = by_status == refusals.UNEXPLAINED and limit_errors.hints_at_size(text)
+    return refusals.PERHAPS_TOO_MANY if may_be_size else by_status
 
 
 def _by_text(text: str, *, is_about_whole_call: bool) -> Refusal | None:

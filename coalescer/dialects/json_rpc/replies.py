@@ -113,8 +113,10 @@ def _in_place_of(error: Error, part: Part, all_errors: list[Error]) -> Result | 
         return ASK_DIRECTLY
     if _hints_at_batch_size(error):
         # A server that stops at its limit says so for each call past it. Once is no proof.
-        was_skipped = limit_errors.proves_size(text) and all_errors.count(error) > 1
-        return ASK_DIRECTLY if was_skipped else Outcome.UNKNOWN
+        is_plain, is_repeated = limit_errors.proves_size(text), all_errors.count(error) > 1
+        if is_plain and is_repeated:
+            return ASK_DIRECTLY
+        return Outcome.UNKNOWN if is_plain or is_repeated else None
     return None
 
 

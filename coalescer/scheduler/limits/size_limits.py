@@ -13,7 +13,7 @@ _MOST_LANES = 4096
 class _Limit(NamedTuple):
     until: float
     items: int
-    status: int  # of the refusal that it was learned from
+    cause: int  # a fingerprint of the refusal that it was learned from
 
 
 class SizeLimits:
@@ -23,16 +23,16 @@ class SizeLimits:
         # By the lane's hash, so as to keep no credential.
         self.by_lane: OrderedDict[int, _Limit] = OrderedDict()
 
-    def lower(self, lane: Lane, items: int, status: int, now: float) -> None:
+    def lower(self, lane: Lane, items: int, cause: int, now: float) -> None:
         items = int(min(items, self.most_items(lane, now)))
         self.by_lane.pop(hash(lane), None)
-        self.by_lane[hash(lane)] = _Limit(now + _LASTS_SECONDS, items, status)
+        self.by_lane[hash(lane)] = _Limit(now + _LASTS_SECONDS, items, cause)
         if len(self.by_lane) > _MOST_LANES:
             self.by_lane.popitem(last=False)
 
-    def lift(self, lane: Lane, status: int) -> None:
-        """One request by itself got this status, so a batch's size may not have been the cause."""
-        if (limit := self.by_lane.get(hash(lane))) and limit.status == status:
+    def lift(self, lane: Lane, cause: int) -> None:
+        """Call when this refusal has proved to be for one request, and not for a batch's size."""
+        if (limit := self.by_lane.get(hash(lane))) and limit.cause == cause:
             del self.by_lane[hash(lane)]
 
     def most_items(self, lane: Lane, now: float) -> float:

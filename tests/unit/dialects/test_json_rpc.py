@@ -142,6 +142,11 @@ def test_an_error_that_all_writes_share_is_theirs_if_they_may_have_run(message):
     assert [answer.status for answer in answers] == [200, 200]
 
 
+def test_one_write_s_error_about_a_batch_of_its_own_is_passed_on():
+    errors = [{"code": 1, "message": "Payout batch 17 exceeds the daily limit"}, None]
+    assert [answer.status for answer in rpc_results(["pay"] * 2, errors)] == [200, 200]
+
+
 @pytest.mark.parametrize(
     ("message", "count", "result"),
     [
@@ -150,6 +155,7 @@ def test_an_error_that_all_writes_share_is_theirs_if_they_may_have_run(message):
         ("batch limit exceeded", 1, Outcome.UNKNOWN),
         ("batch limit exceeded", 2, ASK_DIRECTLY),
         ("Paid, but the mail batch is too large", 2, Outcome.UNKNOWN),
+        ("over rate limit", 1, ASK_DIRECTLY),
         ("Rate limit reached", 1, ASK_DIRECTLY),
     ],
 )

@@ -202,6 +202,24 @@ def test_what_a_failed_call_means(changes, status, outcome, trouble):
     assert api.dialect.refusal(batch, Response(status, [])) == Refusal(outcome, trouble)
 
 
+@pytest.mark.parametrize(
+    ("error", "outcome", "trouble"),
+    [
+        ({"detail": "Batch size should not exceed 4"}, Outcome.NOT_RUN, Trouble.SIZE),
+        ({"detail": "We take batches of up to 4, sorry"}, Outcome.UNKNOWN, Trouble.SIZE),
+        ({"error": "Bulk limit of 3 reached", "created": 3}, Outcome.UNKNOWN, Trouble.MAYBE),
+        ({"message": "size must be at most 2", "path": "/bulk"}, Outcome.UNKNOWN, Trouble.MAYBE),
+        ({"error": "Bulk item 3 exceeds the maximum"}, Outcome.UNKNOWN, Trouble.MAYBE),
+    ],
+    ids=str,
+)
+def test_writes_are_sent_again_only_for_a_limit_on_the_call_itself(error, outcome, trouble):
+    api = Api({**CREATE, "atomic": False})
+    batch = api.dialect.encode([api.post("/users", {"name": name}) for name in "abcde"])
+    reply = Response(400, [], json.dumps(error).encode())
+    assert api.dialect.refusal(batch, reply) == Refusal(outcome, trouble)
+
+
 @pytest.mark.parametrize("status", [429, 503])
 def test_a_general_refusal_is_not_passed_on_if_it_quotes_an_item(status):
     batch = users.dialect.encode(parts_for(users, "alice", "bob"))

@@ -121,3 +121,19 @@ def test_whatever_is_done_to_results_that_repeat_their_items_nobody_gets_another
             assert place is None or results[place]["name"] == item["name"], (items, results)
             used += place is not None
     assert used > 1000
+
+
+@pytest.mark.parametrize("teams", [(2, 1), (2, 50, 60)])
+def test_a_new_id_that_equals_an_id_inside_a_neighbour_s_item_moves_nothing(teams):
+    items = [{"email": f"user{n}@example.com", "team": {"id": t}} for n, t in enumerate(teams)]
+    results = [{"id": n, **item} for n, item in enumerate(items, 1)]
+    assert matched(items, results, is_read=False) == ([*range(len(teams))], False)
+    only_ids = [{"id": result["id"]} for result in results]
+    places, _ = matched(items, only_ids, is_read=False)
+    assert all(place in (own, None) for own, place in enumerate(places))
+
+
+@pytest.mark.parametrize(("is_read", "places"), [(True, [None] * 3), (False, [1, 0, 2])])
+def test_an_id_that_several_items_share_does_not_hide_a_swap(is_read, places):
+    items = [{"user": u, "key": k} for u, k in (("bob", "lang"), ("ann", "lang"), ("cyd", "font"))]
+    assert matched(items, [items[1], items[0], items[2]], is_read) == (places, True)

@@ -37,6 +37,7 @@ def test_a_text_of_nothing_but_the_limit_is_proof(said):
         "Maximum call stack size exceeded at runBatch",
         {"error": "Batch too large", "detail": "Two rows were stored."},
         {"error": "Batch too large", "status": "PARTIAL"},
+        {"message": "size must be at most 2", "path": "/bulk"},
         {"operation": "bulkCreate", "code": "MAX_NAME_LENGTH"},
     ],
     ids=str,
@@ -46,7 +47,12 @@ def test_a_text_that_also_speaks_of_something_else_is_none(said):
 
 
 def test_the_same_holds_for_a_rate_and_for_batches_as_such():
-    assert limit_errors.proves_rate(text("Rate limit reached. Try again later."))
+    for said in (
+        "Rate limit reached. Try again later.",
+        "sender is over rate limit",
+        "Limit reached: reduce calls per second, or upgrade your account at https://example.com/a",
+    ):
+        assert limit_errors.proves_rate(text(said))
     assert not limit_errors.proves_rate(text("Paid, but no receipt was sent: SMS rate limit"))
     assert limit_errors.proves_no_batches(text("Batched requests are not supported by this server"))
     assert not limit_errors.proves_no_batches(text("Unsupported operand types in batch.php"))
