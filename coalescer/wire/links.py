@@ -21,6 +21,7 @@ _LONGEST_KEY = 64
 _PROPERTIES = rb'|"(?P<properties>properties)"' + _COLON + rb"\{"
 _NOT_A_BRACE = bytes(set(range(256)) - set(b"{}"))
 _DEPTH_CHANGE = {ord("{"): 1, ord("}"): -1}
+_CAPITAL_L, _UNDERSCORE = b"L_"
 
 
 def json_url_pattern(origin_pattern: str, path: str) -> bytes:
@@ -34,8 +35,11 @@ def link_pattern(base_url_pattern: bytes, *, in_properties: bool = False) -> re.
 
 
 def may_hold_links(body: bytes) -> bool:
-    # `find`, as `in` first tries to take its operand for an integer, at the cost of an exception.
-    return body.find(b'Link"') >= 0 or body.find(b'"__') >= 0 or body.find(b'ceLocation"') >= 0
+    # One byte is found many times faster than several, so a rare one is looked for first. For
+    # several, `in` would cost an exception, as it first takes its operand for an integer.
+    if _CAPITAL_L in body and (body.find(b'Link"') >= 0 or body.find(b'ceLocation"') >= 0):
+        return True
+    return _UNDERSCORE in body and body.find(b'"__') >= 0
 
 
 class LinkRewriter:

@@ -14,6 +14,7 @@ from typing import NamedTuple
 from coalescer.wire import json_pointer
 
 _ID_NAMES = ("id", "_id", "uuid", "key", "_key")
+_ID = json_pointer.Pointer.parse("/id")
 _NUMERIC = re.compile(r"[-+.,0-9eE\[\]]+")  # a number, or an array of them
 _LONG_INTEGER = re.compile(r"[0-9]{4,}")
 _WORD = re.compile(r"0*([^\W_]+)")
@@ -48,6 +49,8 @@ def match(
     items: Sequence[Item], results: Sequence[bytes], *, is_read: bool, is_join: bool
 ) -> Matched:
     """There are as many results as items."""
+    if is_read and _have_their_own_ids(items, results):
+        return Matched([*results], False)
     evidence = _Evidence(items, results, is_read, is_join)
     if not evidence.columns:
         return Matched([*results], False)
@@ -73,6 +76,17 @@ def match(
             if claims[owner] == 1:
                 matched[owner] = results[place]
     return Matched(matched, True)
+
+
+def _have_their_own_ids(items: Sequence[Item], results: Sequence[bytes]) -> bool:
+    """A shortcut for the usual lookup, since reading every value costs ten times as much."""
+    seen = set()
+    for item, result in zip(items, results, strict=True):
+        own = json_pointer.text_of(_ID.find(result)) if item.ids else None
+        if own not in item.ids or own in seen:
+            return False
+        seen.add(own)
+    return True
 
 
 class _Evidence:

@@ -184,7 +184,7 @@ class Exchange(msgspec.Struct, eq=False):
             own_lines += "Connection: close\r\n"
         elif not self.is_modern:
             own_lines += "Connection: keep-alive\r\n"
-        start = f"HTTP/1.1 {status} {response.phrase or _PHRASES.get(status, '')}"
+        start = _status_line(status, response.phrase)
         head = "\r\n".join([start, *map(_AS_LINE, response.headers), own_lines])
         date = "" if "\ndate:" in head.lower() else _date_line(time.time() // 1)
         return f"{head}{date}\r\n".encode("utf-8", "surrogateescape")
@@ -194,6 +194,11 @@ class Exchange(msgspec.Struct, eq=False):
             return piece
         chunk = b"%x\r\n%b\r\n" % (len(piece), piece) if piece else b""
         return chunk + b"0\r\n\r\n" if last else chunk
+
+
+@functools.lru_cache(maxsize=64)
+def _status_line(status: int, phrase: str) -> str:
+    return f"HTTP/1.1 {status} {phrase or _PHRASES.get(status, '')}"
 
 
 @functools.lru_cache(maxsize=1)
