@@ -8,6 +8,7 @@ targets:
       - call: POST /v1/models/{model}:predict
         join: /instances
         results: /predictions
+        key: position           # the server promises one prediction for each row, in order
         read: true              # a prediction changes nothing, so it is safe to ask for twice
         max_items: 256          # rows in one call
         # JavaScript writes 3.0 as 3. If the model reads every number as a float, let such rows

@@ -9,5 +9,6 @@ targets:
         # The first of these that the body has is joined. Other bodies, and CSV, go direct.
         join: [/instances, /inputs, /dataframe_records]
         results: /predictions
+        key: position           # the server promises one prediction for each row, in order
         read: true              # a prediction changes nothing, so it is safe to ask for twice
         max_items: 256          # rows in one call

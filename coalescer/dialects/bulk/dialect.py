@@ -10,7 +10,7 @@ from coalescer.dialects.bulk import failures, routes
 from coalescer.dialects.bulk.joins import Joins
 from coalescer.dialects.bulk.lookups import Lookups
 from coalescer.dialects.bulk.packing import Packing, WrongReply
-from coalescer.dialects.bulk.settings import Options
+from coalescer.dialects.bulk.settings import Endpoint, Options
 from coalescer.dialects.common import arrays, rules
 from coalescer.dialects.common.refusals import Refusal
 from coalescer.dialects.parts import BatchRequest, Decoded, Direct, HeaderClass, Lane, Part, Reason
@@ -26,7 +26,8 @@ _NOT_FOR_JSON = Direct(Reason.RAW_CONTENT, "its `Accept` does not allow JSON")
 
 class _Match(NamedTuple):
     packing: Packing
-    values: dict[str, str]  # as the caller escaped them
+    values: dict[str, str] | None  # decoded; None if a server might read one in two ways
+    bulk_uri: str
     parameters: list[str]  # those that `call` does not name
     is_listed: bool  # whether `query` has them all
 
@@ -61,6 +62,8 @@ class Bulk(ArrayDialect):
             ]
             for packing in packings
         }
+        self._last_asked = ("", "")
+        self._last_match: _Match | None = None
 
     def credential_of(self, request: Request) -> Hashable:
         return super().credential_of(request) or arrays.key_in_query(request, may_hold_ids=True)
@@ -81,16 +84,13 @@ class Bulk(ArrayDialect):
             return rules.NESTED_BATCH
         if not match.is_listed:
             return _UNLISTED
-        values = routes.decode(match.values)
-        return _UNSAFE if values is None else self._bulk_uri(request, match, values)
+        return _UNSAFE if match.values is None else match.bulk_uri
 
     def place(self, part: Part) -> Part | Direct:
         request = part.request
         match = self._match(request)
-        assert match
+        assert match and match.values is not None
         endpoint = match.packing.endpoint
-        values = routes.decode(match.values)
-        assert values is not None
         if ";" in "".join(match.parameters):
             return _SEMICOLON
         accept = request.fields.get("accept", "*/*").lower()
@@ -104,7 +104,7 @@ class Bulk(ArrayDialect):
             headers=[],
             most_items=endpoint.max_items,
         )
-        return match.packing.place(placed, values)
+        return match.packing.place(placed, match.values)
 
     def render(self, part: Part) -> Part | Direct:
         return self._packings[part.lane.variant].render(part)
@@ -143,6 +143,12 @@ class Bulk(ArrayDialect):
         return any(pattern.fullmatch(request.path) for pattern in self._bulk_paths[match.packing])
 
     def _match(self, request: Request) -> _Match | None:
+        """The planner asks three questions of each request, and the next is often the same."""
+        if (asked := (request.method, request.uri)) != self._last_asked:
+            self._last_match, self._last_asked = self._find_match(request), asked
+        return self._last_match
+
+    def _find_match(self, request: Request) -> _Match | None:
         """The endpoint that fits; or else one that would, but for a further parameter."""
         nearest = None
         for pattern, packing in self._calls:
@@ -151,22 +157,31 @@ class Bulk(ArrayDialect):
                 continue
             query = request.query
             if not (query or call.parameters):
-                return _Match(packing, found.groupdict(), [], is_listed=True)
+                return self._as_match(request, packing, found.groupdict(), [])
             if read := call.read_query([pair for pair in query.split("&") if pair]):
                 values, others = read
-                is_listed = all(_name_of(pair) in packing.endpoint.query for pair in others)
-                nearest = _Match(packing, found.groupdict() | values, others, is_listed)
-                if is_listed:
+                nearest = self._as_match(request, packing, found.groupdict() | values, others)
+                if nearest.is_listed:
                     break
         return nearest
 
-    def _bulk_uri(self, request: Request, match: _Match, values: dict[str, str]) -> str:
-        call, bulk = match.packing.endpoint.call, match.packing.endpoint.bulk
+    def _as_match(
+        self, request: Request, packing: Packing, escaped: dict[str, str], parameters: list[str]
+    ) -> _Match:
+        endpoint, values = packing.endpoint, routes.decode(escaped)
+        is_listed = not parameters or all(_name_of(each) in endpoint.query for each in parameters)
+        uri = "" if values is None else self._bulk_uri(request, endpoint, values, parameters)
+        return _Match(packing, values, uri, parameters, is_listed)
+
+    def _bulk_uri(
+        self, request: Request, endpoint: Endpoint, values: dict[str, str], parameters: list[str]
+    ) -> str:
+        call, bulk = endpoint.call, endpoint.bulk
         same_path = bulk.segments == call.segments
         path = request.path if same_path else self.base_path + bulk.path(values)
-        if not (bulk.parameters or match.parameters):
+        if not (bulk.parameters or parameters):
             return path
-        return f"{path}?" + "&".join(bulk.query(values) + sorted(match.parameters, key=_name_of))
+        return f"{path}?" + "&".join(bulk.query(values) + sorted(parameters, key=_name_of))
 
 
 def _name_of(pair: str) -> str:

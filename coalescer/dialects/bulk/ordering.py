@@ -16,6 +16,7 @@ from coalescer.wire import json_pointer
 _ID_NAMES = ("id", "_id", "uuid", "key", "_key")
 _ID = json_pointer.Pointer.parse("/id")
 _NUMERIC = re.compile(r"[-+.,0-9eE\[\]]+")  # a number, or an array of them
+_NO_PART_OF_A_NUMBER = b'" \t\r\n'
 _LONG_INTEGER = re.compile(r"[0-9]{4,}")
 _WORD = re.compile(r"0*([^\W_]+)")
 # These bound the work for each item and result. A row may be an image of a million numbers.
@@ -49,7 +50,8 @@ def match(
     items: Sequence[Item], results: Sequence[bytes], *, is_read: bool, is_join: bool
 ) -> Matched:
     """There are as many results as items."""
-    if is_read and _have_their_own_ids(items, results):
+    # Reading every value costs more than all the rest of a request, and is seldom needed.
+    if _are_unrelated_numbers(items, results) or (is_read and _have_own_ids(items, results)):
         return Matched([*results], False)
     evidence = _Evidence(items, results, is_read, is_join)
     if not evidence.columns:
@@ -78,8 +80,17 @@ def match(
     return Matched(matched, True)
 
 
-def _have_their_own_ids(items: Sequence[Item], results: Sequence[bytes]) -> bool:
-    """A shortcut for the usual lookup, since reading every value costs ten times as much."""
+def _are_unrelated_numbers(items: Sequence[Item], results: Sequence[bytes]) -> bool:
+    """As a model's results are. With no name, a number counts only if it is a whole item."""
+    joined = b"\0".join(results)
+    if b'"' in joined or any(item.ids for item in items):
+        return False
+    whole_items = b"\0".join([item.text for item in items]).translate(None, _NO_PART_OF_A_NUMBER)
+    numbers = joined.translate(None, _NO_PART_OF_A_NUMBER)
+    return {*numbers.split(b"\0")}.isdisjoint(whole_items.split(b"\0"))
+
+
+def _have_own_ids(items: Sequence[Item], results: Sequence[bytes]) -> bool:
     seen = set()
     for item, result in zip(items, results, strict=True):
         own = json_pointer.text_of(_ID.find(result)) if item.ids else None
@@ -215,6 +226,8 @@ def _values(document: bytes) -> list[tuple[_Path, str]]:
             elif value not in (b"true", b"false") and (text := json_pointer.text_of(value)):
                 found.append((path, text))
         level = [each for parent in level for each in _children(*parent)]
+        if not level:
+            break
         if len(level) > _MOST_VALUES:
             level.sort(key=lambda each: not each[0][-1].endswith(("id", "key")))
             del level[_MOST_VALUES:]

@@ -97,18 +97,14 @@ class Packing(abc.ABC):
         endpoint = self.endpoint
         if endpoint.read and is_blank(result):
             return True
-        if endpoint.ok is not None:
+        if endpoint.ok is not None or result[:1] != b"{":
             return False
-        if (
-            b"429" in result
-            and "429" in _statuses_in(result)
-            and not _SENT_429.search(part.content)
-        ):
-            return True
-        if not endpoint.read:
-            return False
+        if endpoint.read and not endpoint.join:
+            return reports_a_failure(result)
+        if result.find(b"429") >= 0 and "429" in _statuses_in(result):
+            return endpoint.read or not _SENT_429.search(part.content)
         # A joined call is the caller's own call, so most failures look the same in a direct one.
-        return _describes_an_error(result) if endpoint.join else reports_a_failure(result)
+        return endpoint.read and _describes_an_error(result)
 
     def failed_check(self, result: bytes) -> str:
         """Which of the checks under `ok` a result fails, if any."""
@@ -140,7 +136,7 @@ def lasting_headers(reply: Response) -> Headers:
 
 def is_blank(result: bytes) -> bool:
     """Null, or with an array of nothing but nulls, which is how JSON shows a model's NaN."""
-    if b"null" not in result:
+    if result.find(b"null") < 0:
         return False
     return result == b"null" or bool(_ONLY_NULLS.search(json_text.outside_strings(result)[0]))
 
