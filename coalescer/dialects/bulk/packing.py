@@ -28,6 +28,7 @@ _ERROR_STATUS = re.compile(r"[45][0-9][0-9]\b")
 _ONLY_NULLS = re.compile(rb"\[\s*+null(?:\s*+,\s*+null)*+\s*+\]")
 _ERROR_MARGIN = re.compile(rb'"errors?"\s*+:[\s\[]*+-?[0-9]')
 _SENT_429 = re.compile(rb':\s*+"?429\b')  # which a result may only be repeating
+_STATUS_NAMES = ("status", "statusCode", "status_code", "code")
 _MAY_REPORT = re.compile(rb'"(?:status|statusCode|status_code|code|ok|success)"')
 _NOTHING = frozenset({b"null", b"false", b"0", b'""', b"[]", b"{}"})
 
@@ -101,7 +102,7 @@ class Packing(abc.ABC):
             return False
         if endpoint.read and not endpoint.join:
             return reports_a_failure(result)
-        if result.find(b"429") >= 0 and "429" in _statuses_in(result):
+        if _reports_a_throttle(result):
             return endpoint.read or not _SENT_429.search(part.content)
         # A joined call is the caller's own call, so most failures look the same in a direct one.
         return endpoint.read and _describes_an_error(result)
@@ -149,16 +150,18 @@ def reports_a_failure(result: bytes) -> bool:
     """How results tell of their own fate, where a single call would have an error's status."""
     if not _MAY_REPORT.search(result):
         return False
-    has_error_status = any(map(_ERROR_STATUS.match, _statuses_in(result)))
-    return has_error_status or "false" in _texts_in(result, ("ok", "success"))
-
-
-def _statuses_in(result: bytes) -> list[str]:
-    return _texts_in(result, ("status", "statusCode", "status_code", "code"))
-
-
-def _texts_in(result: bytes, names: Iterable[str]) -> list[str]:
     members = json_pointer.members(result)
+    has_error_status = any(map(_ERROR_STATUS.match, _texts_of(members, _STATUS_NAMES)))
+    return has_error_status or "false" in _texts_of(members, ("ok", "success"))
+
+
+def _reports_a_throttle(result: bytes) -> bool:
+    if result.find(b"429") < 0:
+        return False
+    return "429" in _texts_of(json_pointer.members(result), _STATUS_NAMES)
+
+
+def _texts_of(members: arrays.Members, names: Iterable[str]) -> list[str]:
     return [text_of(bytes(members[name])) or "" for name in names if name in members]
 
 

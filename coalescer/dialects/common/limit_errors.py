@@ -31,6 +31,7 @@ _AFTER_WORK = re.compile(
     r"respon|result|reply|output|time[d -]*(?:out|limit)|deadline|duration|\btook\b|revert|\bgas\b"
     r"|execut(?:ed|ion)|memory|partial|remaining|stopped|aborted|(?<!retry )(?<!again )\bafter\b"
 )
+_CUT_SHORT = re.compile(r"respon|result|reply|time|deadline|duration|took|memory|abort|stop")
 
 _WORD = re.compile(r"[^\W\d_]+")
 _LINK = re.compile(r"https?://[^\s]+|\b[a-z][a-z-]+\.(?:com|org|io|net|dev)\b")
@@ -88,6 +89,11 @@ def hints_at_size(text: str, *, is_about_whole_call: bool = False) -> bool:
 
 def hints_at_no_batches(text: str) -> bool:
     return names_the_batch(text) and bool(_FORBIDDEN.search(text)) and not follows_work(text)
+
+
+def hints_at_batch_cut_short(text: str) -> bool:
+    """For its time or its reply's size. "Batch 17 has expired after 30 days" is about data."""
+    return names_the_batch(text) and bool(_CUT_SHORT.search(text))
 
 
 def proves_size(text: str, *, is_about_whole_call: bool = False) -> bool:

@@ -1,6 +1,5 @@
 """Reading a JSON-RPC batch reply: whose each entry is, and whether an error is the caller's own."""
 
-import re
 from typing import NamedTuple
 
 import msgspec
@@ -36,7 +35,6 @@ _REVERTED = 3  # Ethereum's code for a contract that refused the call
 _GETH_GAVE_UP = frozenset({(-32002, "request timed out"), (-32003, "response too large")})
 # Nethermind names this setting in each call that it skips, once its reply has grown too large.
 _NETHERMIND_SKIPPED = "maxbatchresponsebodysize"
-_CUT_SHORT = re.compile(r"respon|result|reply|time|deadline|duration|took|memory|abort|stop")
 
 _ERROR: msgspec.json.Decoder[Error | None] = msgspec.json.Decoder(Error | None)
 
@@ -107,8 +105,7 @@ def _in_place_of(error: Error, part: Part, all_errors: list[Error]) -> Result | 
     if (error.code, error.message) in _GETH_GAVE_UP:
         return Outcome.UNKNOWN
     if limit_errors.follows_work(text):
-        was_cut_short = limit_errors.names_the_batch(text) and _CUT_SHORT.search(text)
-        return Outcome.UNKNOWN if was_cut_short else None
+        return Outcome.UNKNOWN if limit_errors.hints_at_batch_cut_short(text) else None
     if limit_errors.proves_rate(text):
         return ASK_DIRECTLY
     if _hints_at_batch_size(error):
