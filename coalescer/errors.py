@@ -48,6 +48,7 @@ _TYPES = {
         431, "The request headers are too large", "http_request_error"
     ),
     "internal_error": _ProblemType(500, "The proxy failed", "proxy_internal_error"),
+    "unknown_method": _ProblemType(501, "The method is not supported", "http_request_error"),
     "upstream_unreachable": _ProblemType(
         502, "The upstream is unreachable", "destination_unavailable"
     ),

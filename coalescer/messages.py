@@ -30,6 +30,9 @@ BODILESS_STATUSES = frozenset({204, 304})
 
 _SAFE_METHODS = frozenset({"GET", "HEAD", "OPTIONS"})
 _CONTROLS = ("coalescer-bypass", "coalescer-group")
+# Java's clients offer these with every plain request, and do as well without. Accepted, they would
+# end batching on their connection, and tie a forward port's connection to one host.
+_DECLINED_UPGRADES = ("h2c", "tls")
 _NO_CONTROLS: Mapping[str, str] = {}
 
 
@@ -91,7 +94,7 @@ class Request:
 
     `uri` is its path and query, byte for byte. `values` are those of the end-to-end
     headers that `layout` names, and `fields` has them by lower-case name. `body` is empty until
-    it is read.
+    it is read. `upgrade` names the protocols that it asks to switch to.
     """
 
     __slots__ = (
@@ -103,6 +106,7 @@ class Request:
         "layout",
         "method",
         "path",
+        "upgrade",
         "uri",
         "values",
     )
@@ -120,7 +124,7 @@ class Request:
         self.method = method
         self.uri = uri
         self.path = uri.partition("?")[0]
-        self.body, self.has_body = body, bool(body)
+        self.body, self.has_body, self.upgrade = body, bool(body), ""
         self.controls = (
             {name: layout.value(name, values) for name in layout.controls}
             if layout.controls
@@ -140,6 +144,8 @@ class Request:
         if "connection" in layout.positions:
             options = layout.value("connection", values).lower()
             if options != "keep-alive" and (dropped := _connection_options(options)):
+                if "upgrade" in dropped:
+                    self.upgrade = upgrades_to_pass(layout.value("upgrade", values))
                 self.replace_headers(without(self.headers, dropped))
 
     @property
@@ -222,6 +228,17 @@ def end_to_end(headers: Iterable[Header]) -> Headers:
 def _connection_options(value: str) -> set[str]:
     # A peer must not be able to strip the framing and leave the body to be read as a request.
     return {option.strip() for option in value.split(",")} - {"content-length"}
+
+
+def upgrades_to_pass(offered: str) -> str:
+    protocols = [each.strip() for each in offered.split(",")]
+    return ", ".join(
+        each for each in protocols if each.partition("/")[0].lower() not in _DECLINED_UPGRADES
+    )
+
+
+def upgrade_headers(protocols: str) -> Headers:
+    return [("Connection", "Upgrade"), ("Upgrade", protocols)]
 
 
 def media_type(content_type: str | None) -> str:

@@ -48,7 +48,11 @@ def build(
         targets[name] = _build_target(name, settings, directory)
     config = sections.read(Config, keys, "", targets=targets)
     forward = config.forward and dataclasses.replace(
-        config.forward, ca_dir=directory / config.forward.ca_dir
+        config.forward,
+        ca_dir=directory / config.forward.ca_dir,
+        is_timeout_given=(
+            sections.mapping(keys["forward"], "forward").get("tunnel_idle_timeout") is not None
+        ),
     )
     config = dataclasses.replace(config, tls=_anchor(config.tls, directory), forward=forward)
     _check_routes(config)
@@ -94,6 +98,7 @@ def _build_target(name: str, settings: object, directory: Path) -> Target:
             max_requests=dialect.default_parts,
             given=frozenset(name for name, value in window.items() if value is not None),
         ),
+        is_timeout_given=keys.get("timeout") is not None,
         pace=dialect.default_pace if keys.get("rate_limit") is None else None,
         max_in_flight=dialect.default_in_flight,
     )

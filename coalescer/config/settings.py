@@ -101,6 +101,7 @@ class Target:
     tls: Tls | None = None
     window: WindowSettings = field(default_factory=WindowSettings)
     timeout: Duration = 100.0  # what .NET's HttpClient and the Graph SDKs wait
+    is_timeout_given: bool = False  # otherwise it spares the calls that are never batched
     max_in_flight: Count = 64
     max_queued: Count = 10_000
     max_queued_bytes: Size = 64_000_000
@@ -163,6 +164,8 @@ class Forward:
     max_tunnels: Count = 1024
     tunnel_idle_timeout: Duration = 300.0
     proxy: Annotated[str | None, PROXY] = field(default=None, repr=False)
+    # Otherwise a tunnel may be silent for as long as both its ends are open.
+    is_timeout_given: bool = field(default=False, compare=False)
     # Only `run` sets the rest.
     is_only_way_in: bool = False
     inherited: Outbound = field(default=Outbound(), repr=False)

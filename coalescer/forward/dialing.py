@@ -13,6 +13,7 @@ from yarl import URL
 from coalescer.config.addresses import Address, canonical_host
 from coalescer.config.settings import proxy_address
 from coalescer.errors import Problem
+from coalescer.transport import descriptors
 from coalescer.transport.upstream.client import proxy_credentials
 from coalescer.transport.upstream.pool import connect_failure
 
@@ -92,7 +93,7 @@ async def _connect(addresses: list[Address]) -> socket.socket:
 
 
 async def _connect_to(address: Address) -> socket.socket:
-    with _closed_on_failure(socket.socket(_family(address))) as far:
+    with _closed_on_failure(descriptors.outbound_socket(_family(address))) as far:
         far.setblocking(False)
         far.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         await asyncio.get_running_loop().sock_connect(far, tuple(address))

@@ -8,13 +8,14 @@ import ssl
 from collections.abc import Callable
 
 from coalescer.config.addresses import BaseUrl
-from coalescer.config.settings import Limits
+from coalescer.config.settings import Forward, Limits
 from coalescer.forward.tunnel import Tunnel
 from coalescer.transport.downstream.connection import Connection, Owner
 from coalescer.transport.downstream.exchange import Exchange
 from coalescer.transport.downstream.listener import Listener
 from coalescer.transport.downstream.occupancy import Occupancy
 from coalescer.transport.memory import ReplyMemory
+from coalescer.transport.splice import Splice
 
 _ESTABLISHED = b"HTTP/1.1 200 Connection established\r\n\r\n"
 _TLS_HANDSHAKE = b"\x16"
@@ -24,7 +25,7 @@ class InnerConnection(Connection):
     """What follows a CONNECT for a target's host. `origin` is what that CONNECT named."""
 
     def __init__(self, port: Owner, limits: Limits, origin: BaseUrl) -> None:
-        super().__init__(port, limits, origin.scheme, has_room=True)
+        super().__init__(port, limits, origin.scheme)
         self.origin = origin
 
 
@@ -33,6 +34,7 @@ class ForwardListener(Listener):
         super().__init__(listening, occupancy, memory)
         self.permits: Callable[[BaseUrl], bool] = lambda _: True
         self._tunnels: dict[asyncio.Task[None], tuple[Tunnel, BaseUrl]] = {}
+        self._splices: dict[Splice, BaseUrl] = {}  # to hosts that are no target's
 
     @property
     def is_idle(self) -> bool:
@@ -58,7 +60,7 @@ class ForwardListener(Listener):
         origin: BaseUrl,
         far: socket.socket,
         early: bytes,
-        idle: float,
+        settings: Forward,
         counts: dict[str, int],
     ) -> asyncio.Task[None]:
         """Accept a CONNECT, and join it to `far`, on which `early` has come already."""
@@ -68,12 +70,20 @@ class ForwardListener(Listener):
         async def run() -> None:
             with contextlib.suppress(OSError):  # the tunnel will find that its caller has left
                 await asyncio.get_running_loop().sock_sendall(near, _ESTABLISHED)
-            await tunnel.run(first, early, idle)
+            idle, may_be_silent = settings.tunnel_idle_timeout, not settings.is_timeout_given
+            await tunnel.run(first, early, idle, may_be_silent=may_be_silent)
 
         task = self._in_background(run())
         self._tunnels[task] = tunnel, origin
         task.add_done_callback(self._tunnels.pop)
         return task
+
+    def keep_to_rules(self, splice: Splice, origin: BaseUrl) -> None:
+        """Have `close_tunnels` take it for a tunnel."""
+        self._splices[splice] = origin
+        splice.on_close.append(lambda: self._splices.pop(splice))
+        if not self.permits(origin):  # a reload came during its handshake
+            splice.close()
 
     def close_tunnels(self, unless: Callable[[BaseUrl], bool] = lambda _: False) -> None:
         """`permits` keeps the rule, for the tunnels that are still being dialled."""
@@ -81,6 +91,9 @@ class ForwardListener(Listener):
         for task, (_, origin) in self._tunnels.items():
             if not unless(origin):
                 task.cancel()
+        for splice, origin in list(self._splices.items()):
+            if not unless(origin):
+                splice.close()
 
     async def _open_inside(
         self,
@@ -113,7 +126,8 @@ class ForwardListener(Listener):
         ours.setblocking(False)
         theirs.setblocking(False)
         bridge = Tunnel(near, theirs, collections.Counter())
-        self._in_background(bridge.run(first, b"", self._limits.keepalive_timeout))
+        patience = self._limits.keepalive_timeout
+        self._in_background(bridge.run(first, b"", patience, may_be_silent=True))
         return ours
 
 

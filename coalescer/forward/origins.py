@@ -18,7 +18,8 @@ _LONGEST_NAME = 254  # in DNS, with a final dot
 def split_url(uri: str) -> tuple[BaseUrl, str]:
     """The origin, and the path with its query, of a request that was sent to a forward proxy."""
     absolute = ABSOLUTE_FORM.fullmatch(uri)
-    origin = absolute and _parse_origin(uri.partition(":")[0], absolute[1])
+    scheme = uri.partition(":")[0].lower().replace("ws", "http")  # aiohttp sends a ws:// URL
+    origin = absolute and _parse_origin(scheme, absolute[1])
     if not (absolute and origin):
         raise Problem(
             "bad_request",

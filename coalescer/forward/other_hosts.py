@@ -14,16 +14,17 @@ from coalescer.config.addresses import Address, BaseUrl
 from coalescer.config.settings import Forward, Target
 from coalescer.errors import Problem
 from coalescer.forward import dialing
+from coalescer.forward.handler import ForwardHandler
 from coalescer.forward.listener import ForwardListener
 from coalescer.forward.tunnel_rules import TunnelRules, unlisted
 from coalescer.messages import Request, Response
-from coalescer.proxy.handler import Handler
 from coalescer.proxy.planner import signs_in_connection
 from coalescer.proxy.service import Service
 from coalescer.scheduler.permit import Permit
 from coalescer.telemetry.logs import warn_sparingly
 from coalescer.telemetry.metrics import UNROUTED, Metrics, Mode
 from coalescer.transport.downstream.exchange import Exchange
+from coalescer.transport.splice import Splice
 from coalescer.transport.upstream.client import Upstream
 
 _MOST_REMEMBERED_HOSTS = 32
@@ -42,7 +43,8 @@ class OtherHosts(EventListener):
         self.listener = listener
         self.asked_for: Counter[Address] = Counter()
         self._metrics = metrics
-        self._service = Service.passthrough([self], listener.memory, forward.tunnel_idle_timeout)
+        timeout = forward.tunnel_idle_timeout if forward.is_timeout_given else None
+        self._service = Service.passthrough([self], listener.memory, timeout)
 
     @functools.cached_property
     def trust(self) -> ssl.SSLContext:
@@ -66,8 +68,8 @@ class OtherHosts(EventListener):
     def open_tunnel(
         self, connect: Exchange, origin: BaseUrl, far: socket.socket, early: bytes
     ) -> None:
-        idle_timeout, counts = self.forward.tunnel_idle_timeout, self._metrics.tunnel_bytes
-        tunnel = self.listener.tunnel(connect, origin, far, early, idle_timeout, counts)
+        counts = self._metrics.tunnel_bytes
+        tunnel = self.listener.tunnel(connect, origin, far, early, self.forward, counts)
         self._metrics.tunnels["opened"] += 1
         self.listener.occupancy.tunnels += 1
         tunnel.add_done_callback(lambda _: self.release())
@@ -100,7 +102,7 @@ class OtherHosts(EventListener):
         occupancy.tunnels += 1
 
 
-class _ToOtherHost(Handler, kw_only=True):
+class _ToOtherHost(ForwardHandler, kw_only=True):
     hosts: OtherHosts
     origin: BaseUrl
     is_counted: bool = False
@@ -121,6 +123,9 @@ class _Connect(_ToOtherHost):
         # What the client sends meanwhile must wait in the socket, which the tunnel takes over.
         self.exchange.connection.transport.pause_reading()
         self._spawn(self._open_tunnel)
+
+    def _leaves_unanswered(self, problem: Problem) -> bool:
+        return False  # no client takes the answer to a CONNECT for the host's
 
     async def _open_tunnel(self) -> None:
         hosts, origin = self.hosts, self.origin
@@ -156,6 +161,14 @@ class _PassedOn(_ToOtherHost):
         # The pool's resolver sees neither an IP address nor a name for an outbound proxy.
         await self.hosts.rules.look_ahead(self.origin)
         await super()._call_directly(attempt, permit)
+
+    def _switch(self, splice: Splice) -> None:
+        hosts, self.is_counted = self.hosts, False
+        splice.on_close.append(hosts.release)
+        if hosts.forward.is_timeout_given:
+            splice.close_if_silent(hosts.forward.tunnel_idle_timeout)
+        hosts.listener.keep_to_rules(splice, self.origin)
+        super()._switch(splice)
 
     def _header(self, handling: Handling, problem: Problem | None = None) -> str:
         return Handling.rejected(problem.name).line if problem else ""

@@ -5,11 +5,11 @@ from collections.abc import Mapping
 
 from coalescer.config.addresses import BaseUrl
 from coalescer.errors import Problem
+from coalescer.forward.handler import ForwardHandler
 from coalescer.forward.listener import InnerConnection
 from coalescer.forward.origins import OriginTable, parse_connect, split_url
 from coalescer.forward.other_hosts import OtherHosts
 from coalescer.messages import Request
-from coalescer.proxy.handler import Handler
 from coalescer.proxy.router import refuse
 from coalescer.proxy.service import Service
 from coalescer.transport.ca.authority import Authority
@@ -58,7 +58,7 @@ class ForwardRouter:
             # An NTLM sign-in holds for the whole host, whichever of its targets it went through.
             peers = (self._services[peer.name] for peer in self._origins.targets_at(origin))
             service = next((peer for peer in peers if peer in connection.belongings), service)
-        Handler(service=service, exchange=exchange, request=request, links=None).start()
+        ForwardHandler(service=service, exchange=exchange, request=request, links=None).start()
 
     def _connect(self, exchange: Exchange) -> None:
         connection = exchange.connection

@@ -6,6 +6,8 @@ import socket
 import struct
 import time
 
+from coalescer.transport import progress
+
 _PIECE_BYTES = 64 * 1024  # all that a tunnel holds for each direction
 # What a tunnel carries cannot be seen. An exchange is taken to be over when the server spoke last
 # and this long has passed; less would mistake a TLS session ticket for a slow server's answer.
@@ -39,21 +41,26 @@ class Tunnel:
         is_recent = time.monotonic() - self._last_moved < _PAUSE_SECONDS
         return "up" in self._unsent or (is_recent and self._last_direction == "up")
 
-    async def run(self, first_up: bytes, first_down: bytes, idle_timeout: float) -> None:
-        """Until both sides have finished, one breaks, or nothing has moved for `idle_timeout`."""
+    async def run(
+        self, first_up: bytes, first_down: bytes, idle_timeout: float, *, may_be_silent: bool
+    ) -> None:
+        """Until both sides have finished, one breaks, or nothing has moved for `idle_timeout`.
+
+        With `may_be_silent`, that time counts only once a side has finished or stopped reading.
+        """
         pumps = {
             asyncio.create_task(self._pump(self._near, self._far, "up", first_up)),
             asyncio.create_task(self._pump(self._far, self._near, "down", first_down)),
         }
-        running = pumps
+        running, detector = pumps, progress.StallDetector(idle_timeout)
         try:
             while running and not self._broke:
-                patience = self._last_moved + idle_timeout - time.monotonic()
-                if patience <= 0:
-                    break
                 _, running = await asyncio.wait(
-                    running, timeout=patience, return_when=asyncio.FIRST_COMPLETED
+                    running, timeout=detector.interval, return_when=asyncio.FIRST_COMPLETED
                 )
+                is_spared = may_be_silent and running == pumps and not self._unsent
+                if running and not is_spared and detector.has_stalled(self._progress()):
+                    break
         except asyncio.CancelledError:
             self._broke |= not self.is_idle
             raise
@@ -62,6 +69,10 @@ class Tunnel:
                 pump.cancel()
             # A socket may be closed only once nothing waits on it.
             asyncio.gather(*pumps, return_exceptions=True).add_done_callback(self._close)
+
+    def _progress(self) -> object:
+        backlogs = map(progress.backlog_of_socket, (self._near, self._far))
+        return self._last_moved, *backlogs
 
     async def _pump(
         self, source: socket.socket, sink: socket.socket, direction: str, piece: bytes

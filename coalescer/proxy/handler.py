@@ -7,6 +7,7 @@ back-off.
 
 import asyncio
 import contextlib
+import math
 import re
 import time
 from collections.abc import Awaitable, Callable
@@ -42,6 +43,7 @@ from coalescer.scheduler.window import SendMode
 from coalescer.telemetry.logs import log_internal_error
 from coalescer.transport.downstream.exchange import Exchange
 from coalescer.transport.memory import Reservation
+from coalescer.transport.splice import Splice
 from coalescer.transport.upstream.client import Upstream
 
 _URGENCY = re.compile(r"(?:^|,)\s*u=([0-7])\s*(?=[,;]|$)")
@@ -97,6 +99,8 @@ class Handler(Caller, kw_only=True):
         request, service = self.request, self.service
         if request.declared_length > service.target.max_body:
             return False
+        if request.upgrade:  # the upstream may agree before a streamed body has all gone
+            return True
         looks_into_it = self.links is not None and self.links.looks_into_body(request)
         return looks_into_it or isinstance(service.planner.place(request, self._step), Part)
 
@@ -180,6 +184,10 @@ class Handler(Caller, kw_only=True):
         service, request = self.service, self.request
         call = Call(_DIRECT_CALL, permit, request, attempt.part.lane, attempt.deadline, attempt)
         call.upstream = self._own_upstream(attempt)
+        if attempt.mode is _DIRECT and not service.target.is_timeout_given:
+            call.deadline = math.inf  # it holds up nobody, so its caller says how long to wait
+        if request.upgrade and not (self.exchange.may_switch and attempt.is_repeatable):
+            request.upgrade = ""
         if not attempt.is_repeatable:
             call.upload = self.exchange.upload(self._body_start)
         try:
@@ -197,15 +205,21 @@ class Handler(Caller, kw_only=True):
                 assert attempt.handling is not None
                 self.move(ANSWERING)
                 self._relayed = head
-                await relay(
-                    self.exchange, self._header(attempt.handling), request, stream, self.links
-                )
+                own_lines, until = self._header(attempt.handling), attempt.deadline
+                if splice := await relay(
+                    self.exchange, own_lines, request, stream, self.links, until
+                ):
+                    self._switch(splice)
                 self._end(attempt.handling, head)
                 return
             with contextlib.closing(Reservation(service.context.memory)) as reservation:
                 limit = service.target.max_reply
                 throttled = await stream.read_whole(limit, attempt.deadline, reservation)
         self._conclude(throttled, again)
+
+    def _switch(self, splice: Splice) -> None:
+        """The request ends here, and its connection lives on."""
+        splice.start()
 
     def _header(self, handling: Handling, problem: Problem | None = None) -> str:
         return handling.line
@@ -288,8 +302,11 @@ class Handler(Caller, kw_only=True):
             exchange.connection.reset()
             self._end(handling, self._relayed, error)
         else:
-            exchange.answer(error.response(), self._header(handling, error))
+            self._tell(error, handling)
             self._end(handling, None, error)
+
+    def _tell(self, problem: Problem, handling: Handling) -> None:
+        self.exchange.answer(problem.response(), self._header(handling, problem))
 
     def _fail_group(self) -> None:
         """It never joined its group, so the other steps must be told."""

@@ -23,6 +23,7 @@ _IN_LANE = (HeaderClass.BATCH, HeaderClass.BOTH, HeaderClass.UNKNOWN)
 _IN_PART = (HeaderClass.TRACE, HeaderClass.PART, HeaderClass.BOTH, HeaderClass.UNKNOWN)
 
 CONNECTION_AUTH = Direct(Reason.CONNECTION_AUTH, "NTLM and Negotiate sign in a whole connection")
+_UPGRADE = Direct(Reason.HEADER, "a part cannot carry `upgrade`")
 _OTHER_PATH = Direct(Reason.PATH, "its path is not below that of the upstream", "upstream")
 
 
@@ -143,6 +144,8 @@ class Planner:
             return CONNECTION_AUTH
         if self._base_path and self._is_elsewhere(request):
             return _OTHER_PATH
+        if request.upgrade:
+            return _UPGRADE
         controls = request.controls
         if controls and controls.get("coalescer-bypass", "0").lower() not in ("0", "false", ""):
             return Direct(Reason.BYPASS, "it carries `Coalescer-Bypass`")

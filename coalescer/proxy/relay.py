@@ -2,12 +2,14 @@
 
 import asyncio
 import contextlib
+import time
 
 from coalescer.errors import MalformedError, Outcome, Problem
 from coalescer.messages import VIA, Request, Response
 from coalescer.proxy.links.rewriting import Links, with_new_body
 from coalescer.transport.downstream.exchange import Exchange
 from coalescer.transport.memory import ReplyMemory, Reservation
+from coalescer.transport.splice import Splice
 from coalescer.transport.upstream.stream import Stream
 from coalescer.wire import codings
 from coalescer.wire.links import LinkRewriter, may_hold_links
@@ -18,22 +20,41 @@ _MOST_HELD_BYTES = 4_000_000
 
 
 async def relay(
-    exchange: Exchange, own_lines: str, request: Request, stream: Stream, links: Links | None
-) -> None:
+    exchange: Exchange,
+    own_lines: str,
+    request: Request,
+    stream: Stream,
+    links: Links | None,
+    begin_by: float,
+) -> Splice | None:
+    """If the answer switches protocols, returns the two connections, ready to be started."""
     head = links.rewrite_headers(stream.head) if links else stream.head
     head.headers.append(VIA)
+    if stream.switched:
+        exchange.agree_to_switch(head, own_lines)
+        await exchange.connection.drain()
+        far, stream.switched = stream.switched, None
+        return exchange.connection.splice(far)
     first = stream.read_buffered()
     encoding = head.header("content-encoding")
     has_no_link = stream.finished and not (first and encoding) and not may_hold_links(first)
     rewriter = None if has_no_link or not links else links.body_rewriter(request, head)
     coding = codings.find(encoding)
     if rewriter and coding:
-        await _relay_rewriting(exchange, own_lines, stream, head, first, _Recoder(rewriter, coding))
-        return
+        # A plain body of unknown length may be a slow stream, and loses nothing by flowing at once.
+        if coding is not codings.IDENTITY or head.header("content-length"):
+            first = await _hold(stream, first, exchange.connection.port.memory, begin_by)
+        rewriting = _relay_rewriting(
+            exchange, own_lines, stream, head, first, _Recoder(rewriter, coding)
+        )
+        del first  # it may be megabytes, and the download long
+        await rewriting
+        return None
     last = stream.finished
     exchange.start(head, own_lines, first, last=last)
     if not last:
         await _copy_rest(exchange, stream)
+    return None
 
 
 class _Recoder:
@@ -41,7 +62,6 @@ class _Recoder:
 
     def __init__(self, rewriter: LinkRewriter, coding: codings.Coding) -> None:
         self.rewriter = rewriter
-        self.is_compressed = coding is not codings.IDENTITY
         self._decoder = coding.decoder()
         self._encoder = coding.encoder()
 
@@ -64,13 +84,9 @@ async def _relay_rewriting(
     own_lines: str,
     stream: Stream,
     head: Response,
-    first: bytes,
+    original: bytes,
     recoder: _Recoder,
 ) -> None:
-    original = first
-    # A plain body of unknown length may be a slow stream, and loses nothing by flowing at once.
-    if recoder.is_compressed or head.header("content-length"):
-        original = await _hold(stream, first, exchange.connection.port.memory)
     last = stream.finished  # read once: the end may come while `feed` is at work
     try:
         rewritten = await recoder.feed(original, last=last)
@@ -88,13 +104,15 @@ async def _relay_rewriting(
         await _copy_rest(exchange, stream, None if untouched else recoder)
 
 
-async def _hold(stream: Stream, first: bytes, memory: ReplyMemory) -> bytes:
-    """Read ahead while there is room. Without it the answer is rewritten as it streams."""
+async def _hold(stream: Stream, first: bytes, memory: ReplyMemory, until: float) -> bytes:
+    """Read ahead while there is room and time. Otherwise the answer is rewritten as it streams."""
     pieces = [first]
     with contextlib.closing(Reservation(memory)) as reservation:
         while not (stream.finished or memory.is_full) and reservation.size <= _MOST_HELD_BYTES:
             pieces.append(await stream.read())
             reservation.add(len(pieces[-1]))
+            if time.monotonic() > until:
+                break
     return b"".join(pieces)
 
 

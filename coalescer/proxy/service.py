@@ -1,5 +1,6 @@
 """What the requests of one target share."""
 
+import dataclasses
 import ssl
 from collections.abc import Sequence
 
@@ -47,10 +48,12 @@ class Service:
         cls,
         listeners: Sequence[EventListener],
         memory: ReplyMemory,
-        timeout: float = Target.timeout,
+        timeout: float | None = None,
     ) -> "Service":
         """For requests that have no target. It batches nothing, and has no upstream of its own."""
-        target = Target(UNROUTED, "", _NOWHERE, None, timeout=timeout)
+        target = Target(UNROUTED, "", _NOWHERE, None)
+        if timeout:
+            target = dataclasses.replace(target, timeout=timeout, is_timeout_given=True)
         dialect = Passthrough("", "", None)
         service = cls(target, dialect, UpstreamLimits(), Notices(UNROUTED), memory)
         service.configure(target, None, listeners)

@@ -4,7 +4,7 @@ import re
 
 from coalescer.errors import Problem
 
-ABSOLUTE_FORM = re.compile(r"(?is)https?://(?:[^/?#]*@)?([^/?#]*)/?(.*)")
+ABSOLUTE_FORM = re.compile(r"(?is)(?:http|ws)s?://(?:[^/?#]*@)?([^/?#]*)/?(.*)")
 
 
 def split_uri(uri: str, host_header: str) -> tuple[str, str]:

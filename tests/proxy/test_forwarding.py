@@ -222,12 +222,12 @@ async def test_pipelined_requests_are_answered_in_order():
     assert [*map(int, numbers)] == [*range(200)]
 
 
-@pytest.mark.parametrize("protocol", ["websocket", "h2c"])
-async def test_a_request_to_upgrade_is_served_as_plain_http(protocol):
-    ask = Ask("POST", "/a", {"Connection": "Upgrade", "Upgrade": protocol}, b"body")
+@pytest.mark.parametrize("protocol", ["h2c", "TLS/1.2"])
+async def test_an_offer_of_h2c_or_tls_is_served_as_plain_http(protocol):
+    ask = Ask("POST", "/v1.0/users", {"Connection": "Upgrade", "Upgrade": protocol}, {})
     with Origin() as origin, Proxy.to("graph", origin.url) as proxy:
-        assert (await send(proxy.url, ask)).status == 200
-    assert (origin.requests[0].header("upgrade"), origin.requests[0].body) == (None, b"body")
+        assert (await send(proxy.url, ask)).how == "direct; reason=alone"  # it could be batched
+    assert (origin.requests[0].header("upgrade"), origin.requests[0].body) == (None, b"{}")
 
 
 async def test_targets_with_no_route_are_told_apart_on_the_forward_port_alone(tmp_path):

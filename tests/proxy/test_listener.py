@@ -90,6 +90,7 @@ def post(path, value, *more, body=b"body"):
 
 CHUNKED = ("Transfer-Encoding", "chunked")
 UPGRADE = [("Connection", "Upgrade"), ("Upgrade", "h2c")]
+DECLINED = [("Connection", "Upgrade"), ("Upgrade", "tcp")]  # by the upstream
 
 
 @pytest.mark.parametrize("piece", [1, 7, 10_000])
@@ -100,15 +101,18 @@ async def test_requests_mean_the_same_however_their_bytes_are_cut(echo, piece):
         + post("/3", "two", *UPGRADE, CHUNKED, body=chunk(b"bo") + chunk(b"dy") + chunk(b""))
         + post("/4", "four", CHUNKED, body=chunk(b"body") + b"0\r\nX-A: trailer\r\n\r\n")
         + post("/5", "five", *UPGRADE)
-        + post("/6", "six", ("Connection", "close"))
+        + post("/6", "six", *DECLINED)
+        + post("/7", "seven", *DECLINED, CHUNKED, body=chunk(b"bo") + chunk(b"dy") + chunk(b""))
+        + post("/8", "eight", ("Connection", "close"))
     )
     reader, writer = await connect(echo.url)
     for start in range(0, len(data), piece):
         writer.write(data[start : start + piece])
         await asyncio.sleep(0.001)
     answers = (await reader.read()).split(b"HTTP/1.1 200 ")[1:]
+    values = [b"one", b"two", b"two", b"four", b"five", b"six", b"seven", b"eight"]
     assert [answer.partition(b"\r\n\r\n")[2] for answer in answers] == [
-        b"/%d %b body" % pair for pair in enumerate(b"one two two four five six".split(), 1)
+        b"/%d %b body" % pair for pair in enumerate(values, 1)
     ]
 
 
@@ -120,9 +124,10 @@ async def test_a_good_request_is_served_whatever_follows_it(echo, rest, status):
     assert (first[:3], second[:3]) == (b"200", b"%d" % status)
 
 
-@pytest.mark.parametrize("name", ["Host", "Content-Type", "User-Agent"])
+@pytest.mark.parametrize("name", ["Host", "Content-Length", "Transfer-Encoding"])
 async def test_a_header_that_may_come_once_is_refused_twice(echo, name):
-    answer = await send_bytes(echo.url, post("/1", "one", (name, "a"), (name, "b")))
+    value = "chunked" if name == "Transfer-Encoding" else "4"
+    answer = await send_bytes(echo.url, post("/1", "one", (name, value), (name, value)))
     assert problem(answer) == (400, "bad_request", "not_run")
 
 

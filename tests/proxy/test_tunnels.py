@@ -133,12 +133,14 @@ def test_a_reset_stays_a_reset(proxy):
             near.recv(1)
 
 
-async def test_a_host_that_is_down_gets_502(proxy):
+async def test_a_host_that_is_down_fails_a_connect_and_is_logged(proxy):
     to, before = f"a.localhost:{closed_port()}", proxy.metric("tunnels_total", result="failed")
     connected = await send_bytes(proxy.forward_url, f"CONNECT {to} HTTP/1.1\r\n\r\n".encode())
-    for answer in (connected, await get(proxy, f"http://{to}/?secret")):
-        assert problem(answer) == (502, "upstream_unreachable", "not_run")
-        assert "connection refused" in answer.json()["detail"]
+    assert problem(connected) == (502, "upstream_unreachable", "not_run")
+    assert "connection refused" in connected.json()["detail"]
+    reader, writer = await connect(proxy.forward_url)
+    writer.write(encode(Ask("GET", f"http://{to}/?secret"), to))
+    assert await reader.read() == b""
     assert proxy.metric("tunnels_total", result="failed") == before + 2
     assert proxy.events("tunnel_failed")[0]["to"] == to
     assert "secret" not in proxy.log_text

@@ -32,7 +32,7 @@ def unreachable(tmp_path_factory):
     upstream = f"http://127.0.0.1:{closed_port()}"
     top = {"forward": {"listen": "127.0.0.1:0", "ca_dir": str(tmp_path_factory.mktemp("ca"))}}
     with Proxy.to("graph", upstream, prefix="/api", top=top) as proxy:
-        yield proxy, upstream
+        yield proxy
 
 
 def breaks_on(target):
@@ -232,14 +232,13 @@ async def test_a_kept_connection_that_has_closed_does_not_use_up_a_read_s_resend
 @pytest.mark.parametrize(
     "framing", [{"Transfer-Encoding": "chunked"}, {}], ids=["chunks", "length"]
 )
-@pytest.mark.parametrize("port", ["main", "unrouted", "target's host", "other host"])
+@pytest.mark.parametrize("port", ["main", "unrouted", "other host"])
 async def test_a_body_that_nobody_read_does_not_block_the_next_request(unreachable, framing, port):
-    proxy, upstream = unreachable
+    proxy = unreachable
     url, start = {
         "main": (proxy.url, "/api"),
         "unrouted": (proxy.url, "/nowhere"),
-        "target's host": (proxy.forward_url, upstream),
-        "other host": (proxy.forward_url, f"http://127.0.0.1:{closed_port()}"),
+        "other host": (proxy.forward_url, proxy.forward_url),
     }[port]
     body = chunk(bytes(70_000)) + chunk(b"") if framing else bytes(70_000)
     reader, writer = await connect(url)
@@ -249,5 +248,5 @@ async def test_a_body_that_nobody_read_does_not_block_the_next_request(unreachab
         writer.write(encode(Ask("GET", f"{start}/file"), "proxy"))
         assert (await asyncio.wait_for(read_answer(reader), 30)).status == first.status
     writer.close()
-    assert first.status == (404 if port == "unrouted" else 502)
+    assert first.status == {"main": 502, "unrouted": 404, "other host": 403}[port]
     await until(lambda: proxy.metric("connections") == 0, "the connection to close")

@@ -90,7 +90,7 @@ def echo(connection):
     connection.sendall(b"bye")
 
 
-async def _join(connection, port, tls=None):
+async def join(connection, port, tls=None):
     async def copy(reader, writer):
         with contextlib.suppress(OSError):
             while piece := await reader.read(1 << 16):
@@ -110,7 +110,7 @@ async def _join(connection, port, tls=None):
 
 def tls_front(port, tls):
     """Gives TLS to a server that has none."""
-    return TcpServer(lambda connection: asyncio.run(_join(connection, port, tls)))
+    return TcpServer(lambda connection: asyncio.run(join(connection, port, tls)))
 
 
 class OutboundProxy(TcpServer):
@@ -138,7 +138,7 @@ class OutboundProxy(TcpServer):
             connection.sendall(b"HTTP/1.1 407 No\r\nContent-Length: 0\r\n\r\n")
         else:
             connection.sendall(b"HTTP/1.0 200 OK\r\n\r\n")
-            asyncio.run(_join(connection, int(target.rpartition(":")[2])))
+            asyncio.run(join(connection, int(target.rpartition(":")[2])))
 
 
 def environment(**variables):

@@ -10,6 +10,7 @@ from aiohttp import web
 from prometheus_client import exposition
 
 from coalescer.telemetry.metrics import Metrics
+from coalescer.transport import descriptors
 from coalescer.transport.downstream.ports import bound_address
 
 _IDLE_SECONDS = 120
@@ -33,7 +34,7 @@ class Admin:
     async def accept(self, listening: socket.socket) -> None:
         previous, self.url = self._accepting, f"http://{bound_address(listening)}"
         loop = asyncio.get_running_loop()
-        self._accepting = await loop.create_server(self._http, sock=listening)
+        self._accepting = await loop.create_server(self._admit, sock=listening)
         if previous:
             previous.close()
 
@@ -42,6 +43,13 @@ class Admin:
             self._accepting.close()
         for connection in self._http.connections:
             connection.force_close()
+
+    def _admit(self) -> asyncio.Protocol:
+        """The oldest connection makes way, so that idle ones can never shut out a health check."""
+        still_open = [each for each in self._http.connections if each.transport]
+        if len(still_open) >= descriptors.shares().spare - 1:
+            still_open[0].force_close()
+        return self._http()
 
     async def _handle(self, request: web.BaseRequest) -> web.Response:
         if request.method not in ("GET", "HEAD"):

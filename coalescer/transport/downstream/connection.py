@@ -1,11 +1,8 @@
 """A caller's connection: one exchange at a time, flow control both ways, and the timeouts."""
 
 import asyncio
-import contextlib
 import itertools
 import math
-import socket
-import struct
 import time
 from collections import deque
 from collections.abc import Callable, Hashable
@@ -14,8 +11,10 @@ from typing import Protocol, cast
 from coalescer.config.settings import Limits
 from coalescer.errors import Problem
 from coalescer.telemetry.logs import log_internal_error
+from coalescer.transport import progress
 from coalescer.transport.downstream.exchange import Closable, Exchange, Port
 from coalescer.transport.downstream.parser import Parser
+from coalescer.transport.splice import End, Splice, reset
 
 _MOST_UNREAD_BYTES = 64 * 1024
 _MOST_PIPELINED = 32
@@ -24,6 +23,7 @@ _SLICE = 64 * 1024
 # How long to read on after the last answer, for a caller that sends all before it reads.
 _LINGER_SECONDS = 10
 BRIEF_SECONDS = 1
+_FLUSH_SECONDS = 0.005
 
 _numbers = itertools.count(1)
 
@@ -40,7 +40,9 @@ class Owner(Port, Protocol):
 class Connection(asyncio.Protocol):
     transport: asyncio.Transport
 
-    def __init__(self, port: Owner, limits: Limits, scheme: str, has_room: bool) -> None:
+    def __init__(
+        self, port: Owner, limits: Limits, scheme: str, refusal: Problem | None = None
+    ) -> None:
         self.port = port
         self.limits = limits
         self.scheme = scheme
@@ -48,8 +50,9 @@ class Connection(asyncio.Protocol):
         self.exchange: Exchange | None = None  # until its answer has left
         self.belongings: dict[Hashable, Closable] = {}  # closed with it
         self.is_reading_paused = False
-        self._has_room = has_room
+        self._refusal = refusal  # it is past a bound
         self._parser = Parser(self, limits)
+        self._splice: Splice | None = None  # once it has left HTTP
         self._is_open = False
         self._has_ended = False  # the exchange has, but its answer is still leaving
         self._is_timing_head = False
@@ -63,6 +66,8 @@ class Connection(asyncio.Protocol):
 
     @property
     def is_idle(self) -> bool:
+        if self._splice:
+            return self._splice.is_idle
         if self.exchange or self._parser.exchanges or self._parser.is_in_head:
             return False
         return not (self._is_open and self.transport.get_write_buffer_size())
@@ -70,10 +75,13 @@ class Connection(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport, self._is_open = cast(asyncio.Transport, transport), True
         # One that is over the limit gets just long enough to ask, so that it can read the answer.
-        self._expect(self.limits.client_timeout if self._has_room else BRIEF_SECONDS, self.close)
+        if self._refusal:
+            self._expect(BRIEF_SECONDS, self.refuse_now)
+        else:
+            self._expect(self.limits.client_timeout, self.close)
 
     def connection_lost(self, exc: BaseException | None) -> None:
-        self._is_open = False
+        self._is_open, self._splice = False, None
         if self._timer:
             self._timer.cancel()
         self.port.closed(self)
@@ -89,13 +97,15 @@ class Connection(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         parser = self._parser
         if parser.has_stopped:
+            if parser.held is not None:
+                parser.held += data
+                self.regulate()
             return
         try:
-            if self._has_room:
-                parser.feed(data)
+            if self._refusal:
+                parser.fail(self._refusal)
             else:
-                detail = f"{self.limits.max_connections} are open (`max_connections`)."
-                parser.fail(Problem("too_many_connections", detail))
+                parser.feed(data)
             if self.exchange is None:
                 self._serve_next()
             if parser.exchanges or (self.exchange and self.exchange.unread):
@@ -106,9 +116,9 @@ class Connection(asyncio.Protocol):
     def regulate(self) -> None:
         """Stop reading while requests or body bytes pile up, and go on when they are taken."""
         waiting = self._parser.exchanges
-        is_full = len(waiting) > _MOST_PIPELINED or (
-            sum(each.unread for each in (self.exchange, *waiting) if each) > _MOST_UNREAD_BYTES
-        )
+        unread = sum(each.unread for each in (self.exchange, *waiting) if each)
+        unread += len(self._parser.held or b"")
+        is_full = len(waiting) > _MOST_PIPELINED or unread > _MOST_UNREAD_BYTES
         if is_full != self.is_reading_paused and not self.transport.is_closing():
             self.is_reading_paused = is_full
             (self.transport.pause_reading if is_full else self.transport.resume_reading)()
@@ -131,7 +141,8 @@ class Connection(asyncio.Protocol):
 
     def pause_writing(self) -> None:
         self._is_writing_paused = True
-        self._expect_progress()
+        if self.exchange:
+            self._expect_progress(self.reset)
 
     def resume_writing(self) -> None:
         self._is_writing_paused = False
@@ -149,18 +160,41 @@ class Connection(asyncio.Protocol):
             self.regulate()
         if not exchange.keep_alive:
             self._finish(exchange)
+        elif exchange.may_switch:
+            self._expect(self.limits.keepalive_timeout, self.close)
+            asyncio.get_running_loop().call_soon(self._serve_pipelined)
         elif self._parser.exchanges or self._parser.is_in_head:
             # Not at once: a pipeline of refused requests would recurse.
             asyncio.get_running_loop().call_soon(self._serve_pipelined)
         else:
             self._expect(self.limits.keepalive_timeout, self.close)
 
+    def splice(self, far: End) -> Splice:
+        """Leave HTTP, once the 101 has been written. It is counted until both ends have closed."""
+        near = End(self.transport, self._parser.held or b"")
+        self._parser.close()
+        self.exchange, self._deadline = None, math.inf
+        self._splice = splice = Splice(near, far, self.limits.client_timeout)
+        splice.on_close.append(lambda: self.connection_lost(None))
+        return splice
+
     def close(self) -> None:
         self._parser.close()
-        if self._is_open:
+        if self._splice:
+            self._splice.close()
+        elif self._is_open:
             self.transport.close()
             # Closing waits for unsent bytes, which a caller that never reads would make for ever.
-            self._expect(self.limits.client_timeout, self.transport.abort)
+            if self._refusal:
+                self._expect(_FLUSH_SECONDS, self.transport.abort)
+            else:
+                self._expect_progress(self.transport.abort)
+
+    def refuse_now(self) -> None:
+        """Send its 503 even if it has not asked yet. It will find that when it does."""
+        if self._is_open and not self.transport.is_closing():
+            self.data_received(b"")
+            self.close()
 
     def abandon(self) -> None:
         """Have the responder say what it knows, and close."""
@@ -171,11 +205,7 @@ class Connection(asyncio.Protocol):
     def reset(self) -> None:
         """Cut the connection so that the caller cannot take a partial answer for a whole one."""
         self._parser.close()
-        with contextlib.suppress(OSError, AttributeError):  # the socket may be gone already
-            no_linger = struct.pack("ii", 1, 0)
-            raw = self.transport.get_extra_info("socket")
-            raw.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, no_linger)
-        self.transport.abort()
+        reset(self.transport)
 
     def _serve_next(self) -> None:
         parser = self._parser
@@ -193,6 +223,8 @@ class Connection(asyncio.Protocol):
     def _serve_pipelined(self) -> None:
         if self._is_open and self.exchange is None:
             try:
+                if not self._parser.exchanges:
+                    self._parser.resume()
                 self._serve_next()
                 self.regulate()
             except Exception as error:
@@ -239,17 +271,16 @@ class Connection(asyncio.Protocol):
         if self._has_ended:
             self.go_on()
 
-    def _expect_progress(self) -> None:
-        unsent = self.transport.get_write_buffer_size()
+    def _expect_progress(self, otherwise: Callable[[], None]) -> None:
+        detector = progress.StallDetector(self.limits.client_timeout)
 
-        def check() -> None:
-            if self.transport.get_write_buffer_size() < unsent:
-                self._expect_progress()
+        def look() -> None:
+            if detector.has_stalled(progress.backlog_of(self.transport)):
+                otherwise()
             else:
-                self.reset()
+                self._expect(detector.interval, look)
 
-        if self.exchange:
-            self._expect(self.limits.client_timeout, check)
+        self._expect(detector.interval, look)
 
     def _expect(self, seconds: float, otherwise: Callable[[], None]) -> None:
         """Set the one deadline. The timer is moved only for an earlier one, which is rare."""

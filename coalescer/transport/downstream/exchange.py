@@ -12,8 +12,9 @@ import msgspec
 
 from coalescer.config.settings import Limits
 from coalescer.errors import Problem
-from coalescer.messages import BODILESS_STATUSES, Layout, Response
+from coalescer.messages import BODILESS_STATUSES, Layout, Response, to_bytes
 from coalescer.transport.memory import ReplyMemory
+from coalescer.transport.splice import End, Splice
 
 _PHRASES = {status.value: status.phrase for status in http.HTTPStatus}
 _AS_LINE = ": ".join
@@ -55,6 +56,10 @@ class CallerConnection(Protocol):
 
     def reset(self) -> None: ...
 
+    def close(self) -> None: ...
+
+    def splice(self, far: End) -> Splice: ...
+
 
 class Responder(Protocol):
     """Whoever is working on an exchange."""
@@ -78,6 +83,7 @@ class Exchange(msgspec.Struct, eq=False):
     is_modern: bool  # HTTP/1.1
     keep_alive: bool
     has_body: bool
+    may_switch: bool = False  # it asks for another protocol, so what follows it is not parsed yet
     started: float = 0.0  # when its turn on the connection came
     fault: Problem | None = None  # what was wrong with its bytes
     is_complete: bool = False  # all of its body has come
@@ -168,6 +174,16 @@ class Exchange(msgspec.Struct, eq=False):
     def write(self, piece: bytes, *, last: bool) -> None:
         if framed := self._frame(piece, last):
             self.connection.write(framed)
+
+    def agree_to_switch(self, head: Response, own_lines: str) -> None:
+        self.status = head.status
+        lines = [_status_line(head.status, head.phrase), *map(_AS_LINE, head.headers), own_lines]
+        self.connection.write(to_bytes("\r\n".join(lines) + "\r\n"))
+
+    def hang_up(self, status: int) -> None:
+        """Give no answer. `status` is only for the record."""
+        self.status, self.keep_alive = status, False
+        self.connection.close()
 
     def end(self) -> None:
         self.responder = None

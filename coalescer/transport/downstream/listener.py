@@ -14,6 +14,9 @@ from coalescer.transport.downstream.occupancy import Occupancy
 from coalescer.transport.downstream.ports import Acceptor, bound_address
 from coalescer.transport.memory import ReplyMemory
 
+# A connection times its own closing, by its caller's progress.
+_TLS_SHUTDOWN_SECONDS = 86_400
+
 
 class Listener:
     """Call `configure` before the event loop's next turn."""
@@ -27,7 +30,7 @@ class Listener:
         self.connections: set[Connection] = set()
         self.occupancy = occupancy
         self._tasks: set[asyncio.Task[None]] = set()
-        self._acceptor = Acceptor(listening, self._adopt)
+        self._acceptor = Acceptor(listening, self._adopt, self._make_room)
 
     @property
     def scheme(self) -> str:
@@ -55,17 +58,28 @@ class Listener:
     def abandon(self) -> None:
         """Tell callers that are still waiting what is known, and close every connection."""
         for task in self._tasks:
-            task.cancel()
+            # Not before its first step, or it could not give back what was counted for it.
+            task.get_loop().call_soon(task.cancel)
         for connection in list(self.connections):
             connection.abandon()
 
     def closed(self, connection: Connection) -> None:
         if connection in self.connections:
             self.connections.remove(connection)
-            self.occupancy.connections -= 1
+            if connection in self.occupancy.refused:
+                self.occupancy.refused.remove(connection)
+            else:
+                self.occupancy.connections -= 1
+
+    def _make_room(self) -> bool:
+        return self.occupancy.make_room(self._limits)
 
     def _adopt(self, accepted: socket.socket) -> None:
-        self._in_background(self._open(accepted))
+        refusal = self.occupancy.refusal(self._limits)
+        connection = Connection(self, self._limits, self.scheme, refusal)
+        self._count(connection, is_refused=refusal is not None)
+        patience = BRIEF_SECONDS if refusal else self._limits.client_timeout
+        self._in_background(self._open(accepted, connection, patience))
 
     def _in_background(self, work: Coroutine[None, None, None]) -> asyncio.Task[None]:
         task = asyncio.create_task(work)
@@ -73,18 +87,16 @@ class Listener:
         task.add_done_callback(self._tasks.discard)
         return task
 
-    async def _open(self, accepted: socket.socket) -> None:
-        limits = self._limits
-        has_room = self.occupancy.connections < limits.max_connections
-        patience = limits.client_timeout if has_room else BRIEF_SECONDS
-        connection = Connection(self, limits, self.scheme, has_room)
-        self._count(connection)
+    async def _open(self, accepted: socket.socket, connection: Connection, patience: float) -> None:
         await self._attach(accepted, connection, self._tls, patience)
 
-    def _count(self, connection: Connection) -> None:
+    def _count(self, connection: Connection, *, is_refused: bool = False) -> None:
         """Call before its handshake, so that unfinished ones are bounded too."""
         self.connections.add(connection)
-        self.occupancy.connections += 1
+        if is_refused:
+            self.occupancy.refused.add(connection)
+        else:
+            self.occupancy.connections += 1
 
     async def _attach(
         self,
@@ -100,6 +112,7 @@ class Listener:
                 accepted,
                 ssl=tls,
                 ssl_handshake_timeout=patience if tls else None,
+                ssl_shutdown_timeout=_TLS_SHUTDOWN_SECONDS if tls else None,
             )
         except (Exception, asyncio.CancelledError) as error:
             self.closed(connection)

@@ -6,25 +6,13 @@ import httptools
 
 from coalescer.config.settings import Limits
 from coalescer.errors import Problem
-from coalescer.messages import Layout, to_text
+from coalescer.messages import Layout, to_text, upgrades_to_pass
 from coalescer.schema.values import show_bytes
+from coalescer.transport.downstream import request_line
 from coalescer.transport.downstream.exchange import CallerConnection, Exchange
 
-# Two of these would let the proxy and the upstream each believe a different one.
-_ONLY_ONCE = frozenset(
-    {
-        "content-length",
-        "content-location",
-        "content-range",
-        "content-type",
-        "etag",
-        "host",
-        "max-forwards",
-        "server",
-        "transfer-encoding",
-        "user-agent",
-    }
-)
+# With two of these, the proxy and the upstream could differ on a request's end or its host.
+_ONLY_ONCE = frozenset({"content-length", "host", "transfer-encoding"})
 MALFORMED_CONNECT = "A CONNECT must name HOST:PORT, as in `CONNECT example.com:443 HTTP/1.1`."
 _NO_HEADERS = Layout(())
 _TLS_HANDSHAKE = b"\x16\x03"
@@ -37,6 +25,7 @@ class Parser:
         self.exchanges: deque[Exchange] = deque()
         self.is_in_head = False
         self.has_stopped = False
+        self.held: bytes | None = None  # what came behind a request that may switch protocols
         self._connection = connection
         self._limits = limits
         self._http = httptools.HttpRequestParser(self)
@@ -45,6 +34,11 @@ class Parser:
         self._receiving: Exchange | None = None  # the one whose body is coming
         self._undigested = 0  # bytes fed since the parser last had something to show
         self._awaits_restart = False
+        self._switching: Exchange | None = None  # such a request, while its body is coming
+        self._body_left = 0  # of that one, if it has a length
+        # What has come of a head, if it is known where that began. httptools does not say.
+        self._head_start: bytes | None = None
+        self._odd_line: request_line.OddLine | None = None  # httptools is parsing its stand-in
         # The head before. A kept-alive caller repeats most of it, its long token above all.
         self._raw_names: list[bytes] = []
         self._raw_values: list[bytes] = []
@@ -53,9 +47,17 @@ class Parser:
 
     def feed(self, data: bytes) -> None:
         self._undigested += len(data)
+        if self.is_in_head:
+            if self._head_start is not None:
+                self._head_start = None if self._lines else self._head_start + data
+        elif self._receiving is None:
+            self._head_start = data
         try:
             while data:
                 try:
+                    if self._switching:
+                        data = self._feed_up_to_switch(self._switching, data)
+                        continue
                     self._http.feed_data(data)
                     break
                 except httptools.HttpParserUpgrade as upgrade:
@@ -64,13 +66,26 @@ class Parser:
             if not isinstance(error.__context__, Problem):
                 raise error.__context__ or error from None
             self.fail(error.__context__)
+            return
         except httptools.HttpParserError as error:
-            self.fail(Problem("bad_request", self._why_malformed(error, data)))
+            refusal = type(error)
         else:
             # An endless header or trailer would otherwise pile up inside the parser.
             limits = self._limits
             if self._undigested > limits.max_request_line + limits.max_header_bytes:
                 self.fail(self._headers_too_large())
+            return
+        # Not in the `except`, which would replace the `__context__` of a callback's error.
+        try:
+            self._read_odd_line(refusal, data)
+        except Problem as problem:
+            self.fail(problem)
+
+    def resume(self) -> None:
+        """The protocol was not switched, so what was held is HTTP."""
+        if (held := self.held) is not None:
+            self.held, self.has_stopped = None, False
+            self.feed(held)
 
     def fail(self, problem: Problem) -> None:
         """Parse no more, and have the request that was coming answered with `problem`."""
@@ -88,7 +103,7 @@ class Parser:
         """Drop what is unserved, and the last head with its credential."""
         self.stop()
         self.exchanges.clear()
-        self._receiving = None
+        self._receiving = self._head_start = self._odd_line = self.held = None
         self._lines, self._raw_values, self._values = [], [], []
 
     def on_message_begin(self) -> None:
@@ -98,14 +113,13 @@ class Parser:
     def on_url(self, piece: bytes) -> None:
         self._uri += piece
         if len(self._uri) > self._limits.max_request_line:
-            limit = show_bytes(self._limits.max_request_line)
-            raise Problem("target_too_long", f"The limit is {limit} (`max_request_line`).")
+            raise self._line_too_long()
 
     def on_header(self, name: bytes, value: bytes) -> None:
         self._lines += (name, value)
 
     def on_headers_complete(self) -> None:
-        self.is_in_head, self._undigested = False, 0
+        self.is_in_head, self._undigested, self._head_start = False, 0, None
         if self._awaits_restart:
             self._awaits_restart = False
             return
@@ -116,6 +130,9 @@ class Parser:
         has_asked = "connection" in positions or "proxy-connection" in positions
         is_modern = (keep_alive and not has_asked) or http.get_http_version() >= "1.1"
         method = http.get_method().decode()
+        if self._odd_line:
+            method, self._uri, _ = self._odd_line
+            self._odd_line = None
         if "host" in positions:
             host = values[positions["host"][0]]
         elif is_modern and method != "CONNECT":
@@ -163,8 +180,26 @@ class Parser:
             raise self._headers_too_large()
         return self._layout
 
+    def _read_odd_line(self, error: type[Exception], data: bytes) -> None:
+        """httptools has refused `data`, and will refuse whatever follows."""
+        start, longest = self._head_start, self._limits.max_request_line
+        if start is not None and not self._odd_line:
+            if line := request_line.read(start):
+                if len(line.uri) > longest:
+                    raise self._line_too_long()
+                self._odd_line, self._undigested = line, 0
+                self._http = httptools.HttpRequestParser(self)
+                self.feed(line.stand_in)
+                return
+            if request_line.is_unfinished(start):
+                if len(start) > 2 * longest:
+                    raise self._line_too_long()
+                self.is_in_head, self._lines = True, []
+                return
+        raise Problem("bad_request", self._why_malformed(error, start or data))
+
     def _after_upgrade(self, rest: bytes) -> bytes:
-        """What to parse next. httptools stops at `Upgrade`, which the proxy passes over."""
+        """What to parse next. httptools stops at `Upgrade`, whether or not it will be agreed."""
         exchange = self.exchanges[-1]
         if exchange.method == "CONNECT":
             exchange.keep_alive = False
@@ -172,12 +207,34 @@ class Parser:
             self.stop()
             return b""
         self._http = httptools.HttpRequestParser(self)
+        exchange.may_switch = exchange.is_modern and bool(
+            upgrades_to_pass(exchange.header("upgrade"))
+        )
         if not self._awaits_restart:
-            return rest
+            return self._hold(rest) if exchange.may_switch else rest
         # It has skipped the body too. A head with nothing but the framing gets that read.
         length = exchange.header("content-length")
         framing = f"Content-Length: {length}" if length else "Transfer-Encoding: chunked"
-        return f"POST / HTTP/1.1\r\n{framing}\r\n\r\n".encode() + rest
+        self._http.feed_data(f"POST / HTTP/1.1\r\n{framing}\r\n\r\n".encode())
+        if exchange.may_switch:
+            self._switching, self._body_left = exchange, int(length.lstrip("0") or 0)
+        return rest
+
+    def _feed_up_to_switch(self, exchange: Exchange, data: bytes) -> bytes:
+        """Feed a piece that cannot reach past the body's end, and return the rest."""
+        size = min(self._body_left, len(data)) or data.find(b"\n") + 1 or len(data)
+        self._body_left = max(self._body_left - size, 0)
+        self._http.feed_data(data[:size])
+        return self._hold(data[size:]) if exchange.is_complete else data[size:]
+
+    def _hold(self, rest: bytes) -> bytes:
+        self.held, self._switching, self._undigested = rest, None, 0
+        self.stop()
+        return b""
+
+    def _line_too_long(self) -> Problem:
+        limit = show_bytes(self._limits.max_request_line)
+        return Problem("target_too_long", f"The limit is {limit} (`max_request_line`).")
 
     def _headers_too_large(self) -> Problem:
         limits = self._limits
@@ -187,7 +244,7 @@ class Parser:
             f"and {limits.max_headers} lines (`max_headers`).",
         )
 
-    def _why_malformed(self, error: Exception, data: bytes) -> str:
+    def _why_malformed(self, error: type[Exception], data: bytes) -> str:
         """In words of our own, as the bytes may hold a token."""
         if self._receiving is not None:
             return "Its chunked body is malformed."
@@ -195,7 +252,7 @@ class Parser:
             return "This port speaks plain HTTP, but TLS came; see the `tls` setting."
         if data.startswith(b"CONNECT ") and not self._lines:
             return MALFORMED_CONNECT
-        if isinstance(
+        if issubclass(
             error, httptools.HttpParserInvalidMethodError | httptools.HttpParserInvalidURLError
         ):
             return "Its request line is malformed; spaces and control characters must be escaped."

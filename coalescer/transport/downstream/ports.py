@@ -8,9 +8,11 @@ from collections.abc import Callable
 from coalescer.config.addresses import Address
 from coalescer.errors import ConfigError
 from coalescer.telemetry.logs import warn_sparingly
+from coalescer.transport import progress
 
 _BACKLOG = 4096
 _PAUSE_SECONDS = 0.5
+_FULL_SECONDS = 0.01
 
 
 def bind(address: Address, key: str) -> socket.socket:
@@ -37,11 +39,18 @@ class Acceptor:
     wait for seconds and overflow the backlog.
     """
 
-    def __init__(self, listening: socket.socket, adopt: Callable[[socket.socket], None]) -> None:
+    def __init__(
+        self,
+        listening: socket.socket,
+        adopt: Callable[[socket.socket], None],
+        make_room: Callable[[], bool],
+    ) -> None:
         self._loop = asyncio.get_running_loop()
         self._socket = listening
         self._adopt = adopt
+        self._make_room = make_room
         listening.setblocking(False)
+        progress.probe_when_silent(listening)
         self._watch()
 
     def close(self) -> None:
@@ -56,6 +65,9 @@ class Acceptor:
 
     def _accept(self) -> None:
         for _ in range(_BACKLOG):
+            if not self._make_room():
+                self._pause(_FULL_SECONDS)
+                return
             try:
                 accepted, _ = self._socket.accept()
             except BlockingIOError:
@@ -64,7 +76,10 @@ class Acceptor:
                 continue
             except OSError as error:  # out of descriptors or memory; trying at once would spin
                 warn_sparingly("accept_failed", "", os.strerror(error.errno or 0))
-                self._loop.remove_reader(self._socket.fileno())
-                self._loop.call_later(_PAUSE_SECONDS, self._watch)
+                self._pause(_PAUSE_SECONDS)
                 return
             self._adopt(accepted)
+
+    def _pause(self, seconds: float) -> None:
+        self._loop.remove_reader(self._socket.fileno())
+        self._loop.call_later(seconds, self._watch)

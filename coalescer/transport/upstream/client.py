@@ -4,6 +4,7 @@ import asyncio
 import base64
 import functools
 import inspect
+import math
 import re
 import ssl
 import time
@@ -17,8 +18,8 @@ from yarl import URL
 from coalescer import __version__
 from coalescer.config.settings import Target
 from coalescer.errors import Outcome, Problem
-from coalescer.messages import VIA, Headers, Request, without
-from coalescer.transport.upstream import odd_bytes
+from coalescer.messages import VIA, Headers, Request, upgrade_headers, without
+from coalescer.transport.upstream import last_words, odd_bytes
 from coalescer.transport.upstream.call import ClientCall, Upload
 from coalescer.transport.upstream.pool import Pool
 from coalescer.transport.upstream.stream import Stream
@@ -52,7 +53,7 @@ class Upstream:
         self.configure(target, trust, idle_timeout)
         self._is_shared = is_shared
         self._new_pool = functools.partial(Pool, resolver=resolver, is_shared=is_shared)
-        self._sessions: dict[tuple[float, bool], tuple[aiohttp.ClientSession, Pool]] = {}
+        self._sessions: dict[tuple[float, bool, bool], tuple[aiohttp.ClientSession, Pool]] = {}
         self._scheme, self._authority = target.upstream.scheme, target.upstream.authority
         self._own_url = re.compile(rf"(?:{target.upstream.origin_pattern()})?(/(?!/)[!-~]*)")
 
@@ -62,7 +63,7 @@ class Upstream:
         self._last_headers: Headers = [VIA]
         self._options: dict[str, Any] = {
             "allow_redirects": False,
-            "ssl": trust or True,
+            "ssl": last_words.recording(trust) if trust else True,
             "timeout": aiohttp.ClientTimeout(connect=target.connect_timeout),
         }
         if target.proxy:
@@ -97,12 +98,17 @@ class Upstream:
         is_read_whole: bool = False,
         on_new_connection: bool = False,
     ) -> Stream:
-        """Send a request, with `upload` in place of its body, and wait for the answer's head."""
+        """Send a request, with `upload` in place of its body, and wait for the answer's head.
+
+        With an infinite `deadline`, the answer's body may stall for any time too.
+        """
         if deadline <= time.monotonic():
             raise Problem("timeout", "`timeout` passed before it could be sent.")
         uri, fields = request.uri, request.fields
         headers = _headers_of_own_call(request) if is_read_whole else request.headers
         headers = [("Host", self._authority), *headers, *self._last_headers]
+        if request.upgrade:
+            headers += upgrade_headers(request.upgrade)
         if "content-length" not in fields:
             if upload is not None:
                 headers.append(("Transfer-Encoding", "chunked"))
@@ -112,8 +118,12 @@ class Upstream:
             uri = odd_bytes.disguise(uri)
             headers = [(name, odd_bytes.disguise(value)) for name, value in headers]
         # A caller's own pool has just lost its one connection, and a sign-in needs the next kept.
-        session, pool = self._session(keeps_connections=not (on_new_connection and self._is_shared))
-        call = ClientCall(pool, headers, deadline, self._patience, is_disguised=is_odd)
+        keeps_connections = not (on_new_connection and self._is_shared)
+        # Some servers send a body for a HEAD, and late. That must not cost a write its answer.
+        is_apart = request.method == "HEAD" and self._is_shared
+        session, pool = self._session(keeps_connections, is_apart)
+        patience = self._patience if deadline < math.inf else math.inf
+        call = ClientCall(pool, request, headers, deadline, patience, is_disguised=is_odd)
         # As a path, the URI is neither parsed nor able to name another host.
         url = URL.build(scheme=self._scheme, authority=self._authority, path=uri, encoded=True)
         options = self._options | _body_options(request, call, upload)
@@ -125,16 +135,18 @@ class Upstream:
                 raise call.failure(error) from None
             assert call.stream is not None
             if not call.stream.can_be_passed_on:
-                detail = "The answer has an unknown transfer coding."
+                detail = "The answer has an unknown transfer coding, or switches protocols unasked."
                 raise Problem("upstream_broke", detail, Outcome.UNKNOWN)
         except BaseException:
             (call.stream.close if call.stream else call.let_go)()
             raise
         return call.stream
 
-    def _session(self, *, keeps_connections: bool) -> tuple[aiohttp.ClientSession, Pool]:
+    def _session(
+        self, keeps_connections: bool, is_apart: bool
+    ) -> tuple[aiohttp.ClientSession, Pool]:
         """aiohttp cannot be asked for a new connection, but a pool that keeps none has no other."""
-        key = self._idle_timeout, keeps_connections  # a pool's timeout cannot be changed
+        key = self._idle_timeout, keeps_connections, is_apart  # a pool's timeout cannot be changed
         if key not in self._sessions:
             pool = self._new_pool(self._idle_timeout, keeps_connections=keeps_connections)
             jar = aiohttp.DummyCookieJar()

@@ -1,6 +1,7 @@
 """aiohttp's connection pool, with a tap on each connection for what aiohttp does not report."""
 
 import asyncio
+import errno
 import os
 import socket
 from typing import Any, Protocol
@@ -9,6 +10,7 @@ import aiohttp
 from aiohttp.abc import AbstractResolver, ResolveResult
 
 from coalescer.errors import Problem
+from coalescer.transport import descriptors
 
 
 class User(Protocol):
@@ -16,14 +18,14 @@ class User(Protocol):
 
     def connected(self, tap: "Tap") -> None: ...
 
-    def wants(self, data: bytes) -> bool:
-        """Whether these bytes can belong to its answer."""
+    def receive(self, data: bytes) -> None:
+        """Pass on to aiohttp what belongs to the answer."""
 
-    def connection_ends(self, *, broken: bool) -> None: ...
+    def connection_lost(self, error: Exception | None) -> None: ...
 
 
 class Tap(asyncio.Protocol):
-    """Stands between a transport and aiohttp's protocol, and passes everything on."""
+    """Stands between a transport and aiohttp's protocol, and lets the user go first."""
 
     def __init__(self, transport: asyncio.Transport) -> None:
         self.transport = transport
@@ -36,16 +38,14 @@ class Tap(asyncio.Protocol):
             set_limits(1, 0)
 
     def data_received(self, data: bytes) -> None:
-        if self.user is None or not self.user.wants(data):
+        if self.user:
+            self.user.receive(data)
+        else:
             self.transport.abort()  # what comes unasked must not pass for the next call's answer
-            return
-        self.protocol.data_received(data)
-        if self.user and self.protocol.exception():
-            self.user.connection_ends(broken=True)
 
     def connection_lost(self, exc: Exception | None) -> None:
         if self.user:
-            self.user.connection_ends(broken=bool(exc or self.protocol.exception()))
+            self.user.connection_lost(exc)
         self.protocol.connection_lost(exc)
 
     def eof_received(self) -> None:
@@ -77,7 +77,12 @@ class Pool(aiohttp.TCPConnector):
         keeps_connections: bool,
     ) -> None:
         # No limit of its own: slots bound the batches, and callers' connections the rest.
-        super().__init__(limit=0, keepalive_timeout=idle_timeout, resolver=resolver or Resolver())
+        super().__init__(
+            limit=0,
+            keepalive_timeout=idle_timeout,
+            resolver=resolver or Resolver(),
+            socket_factory=lambda address: descriptors.outbound_socket(address[0]),
+        )
         self.loop = asyncio.get_running_loop()
         self.is_shared = is_shared  # otherwise its connection may hold one caller's sign-in
         self.keeps_connections = keeps_connections
@@ -106,6 +111,9 @@ def connect_failure(error: Exception) -> Problem:
         return Problem("upstream_tls", f"Its certificate was not accepted ({why}).")
     if isinstance(error, aiohttp.ClientSSLError):
         return Problem("upstream_tls", "The handshake failed.")
+    number = getattr(error, "errno", None)
+    if number in (errno.EMFILE, errno.ENFILE):
+        return Problem("too_many_connections", "The limit on open files (`ulimit -n`) is reached.")
     if isinstance(error, aiohttp.ClientHttpProxyError):
         why = f"the outbound proxy answered {error.status}"
     elif isinstance(error, aiohttp.ClientConnectorDNSError):
@@ -113,6 +121,5 @@ def connect_failure(error: Exception) -> Problem:
     elif isinstance(error, TimeoutError):
         why = "it took too long"
     else:
-        errno = getattr(error, "errno", None)
-        why = os.strerror(errno).lower() if errno else "the connection failed"
+        why = os.strerror(number).lower() if number else "the connection failed"
     return Problem("upstream_unreachable", f"Could not connect: {why}.")

@@ -3,18 +3,22 @@
 import asyncio
 import contextlib
 import io
+import math
 import time
 from collections.abc import Callable
 
 import aiohttp
 
 from coalescer.errors import MalformedError, Outcome, Problem
-from coalescer.messages import Response, end_to_end, without
+from coalescer.messages import Response, end_to_end, upgrade_headers, without
 from coalescer.schema.values import show_bytes
 from coalescer.transport.memory import Reservation
+from coalescer.transport.splice import End
 from coalescer.wire import codings
 
 _READ_FAILURES = (aiohttp.ClientError, aiohttp.http.HttpProcessingError, OSError)
+# What a body is always given for its next piece, so that a head that is just in time is of use.
+_GRACE_SHARE, _MOST_GRACE_SECONDS = 0.3, 1.0
 
 
 class Stream:
@@ -22,26 +26,36 @@ class Stream:
 
     __slots__ = (
         "_content",
+        "_left",
         "_on_close",
         "_rescued",
         "_response",
+        "_started",
         "_timeout",
         "can_be_passed_on",
         "head",
+        "switched",
     )
 
     def __init__(
-        self, response: aiohttp.ClientResponse, timeout: float, on_close: Callable[[], None]
+        self,
+        response: aiohttp.ClientResponse,
+        timeout: float,
+        left: float,
+        on_close: Callable[[], None],
     ) -> None:
+        """`left` is what the wait for the head has left of `timeout`."""
+        self.switched: End | None = None  # its connection, after a 101
+        self._left, self._started = left, time.monotonic()
         self._response = response
         self._content = response.content
         self._timeout = timeout
         self._on_close = on_close
         self._rescued = b""
         headers = end_to_end(response.headers.items())
-        self.can_be_passed_on = True
+        self.can_be_passed_on = response.status != 101
         if coding := response.headers.get("Transfer-Encoding"):
-            self.can_be_passed_on = coding.lower() == "chunked"
+            self.can_be_passed_on &= coding.lower() == "chunked"
             headers = without(headers, ("content-length",))
         self.head = Response(response.status, headers, b"", response.reason or "")
 
@@ -65,7 +79,7 @@ class Stream:
         if (piece := self.read_buffered()) or self.finished:
             return piece
         try:
-            async with asyncio.timeout(deadline - time.monotonic() if deadline else self._timeout):
+            async with asyncio.timeout(deadline - time.monotonic() if deadline else self._stall()):
                 piece = await self._content.readany()
         except TimeoutError:
             raise Problem("timeout", "The answer stalled.", Outcome.UNKNOWN) from None
@@ -73,6 +87,13 @@ class Stream:
             raise Problem("upstream_broke", "The answer was cut short.", Outcome.UNKNOWN) from None
         rescued, self._rescued = self._rescued, b""
         return rescued + piece or await self.read(deadline)
+
+    def _stall(self) -> float | None:
+        """How long the body may pause. Flowing earns back the time that its head took."""
+        if self._timeout == math.inf:
+            return None
+        grace = min(self._timeout * _GRACE_SHARE, _MOST_GRACE_SECONDS)
+        return min(max(self._left + time.monotonic() - self._started, grace), self._timeout)
 
     async def read_whole(self, limit: int, deadline: float, reservation: Reservation) -> Response:
         """The answer with its content coding undone, if that is at most `limit` bytes."""
@@ -100,6 +121,11 @@ class Stream:
         headers = without(head.headers, ("content-encoding", "content-length"))
         return Response(head.status, headers, body.getvalue(), head.phrase)
 
+    def switch(self, end: End) -> None:
+        self.switched, self.can_be_passed_on = end, True
+        protocols = ", ".join(self._response.headers.getall("Upgrade", ()))
+        self.head.headers += upgrade_headers(protocols)
+
     def rescue(self) -> None:
         """Take what has come, before aiohttp hears that the connection is gone.
 
@@ -118,5 +144,7 @@ class Stream:
             self._content.set_exception(aiohttp.ClientPayloadError())
 
     def close(self) -> None:
+        if self.switched:  # nobody has taken it
+            self.switched.transport.abort()
         self._on_close()
         self._response.close()
