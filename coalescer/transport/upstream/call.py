@@ -172,6 +172,8 @@ class ClientCall:
         self, writer: AbstractStreamWriter, pieces: AsyncIterator[bytes], expects: bool
     ) -> None:
         writer.send_headers()
+        assert self._last_words is not None
+        self._last_words.acknowledge_at_once()
         if expects:
             self._go_ahead = asyncio.Event()
             with contextlib.suppress(TimeoutError):
@@ -183,6 +185,7 @@ class ClientCall:
                         self.timeout.reschedule(self._pool.loop.time() + self._patience)
                 try:
                     await writer.write(piece)
+                    self._last_words.acknowledge_at_once()
                 except OSError:
                     # Raising would fail the call, though its answer may be about to be read.
                     await self._pool.loop.create_future()  # aiohttp cancels this either way

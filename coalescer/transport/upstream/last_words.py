@@ -8,6 +8,7 @@ import asyncio
 import contextlib
 import functools
 import os
+import socket
 import ssl
 import weakref
 from typing import Any
@@ -42,9 +43,20 @@ class LastWords:
 
     def __init__(self, transport: asyncio.Transport) -> None:
         self._tls: ssl.SSLObject | None = transport.get_extra_info("ssl_object")
-        self._descriptor: int | None = transport.get_extra_info("socket").fileno()
+        self._socket: socket.socket = transport.get_extra_info("socket")
+        self._descriptor: int | None = self._socket.fileno()
         if self._tls and self._descriptor:  # TLS reports a loss only once the socket is closed
             self._descriptor = descriptors.duplicate_if_plentiful(self._descriptor)
+
+    def acknowledge_at_once(self) -> None:
+        """Call after a write, which makes the kernel put acknowledgements off again.
+
+        A server holds a short answer back until its TLS session ticket is acknowledged (Nagle's
+        algorithm). If it closes first, the answer is never sent.
+        """
+        if self._tls and (option := getattr(socket, "TCP_QUICKACK", None)):
+            with contextlib.suppress(OSError):
+                self._socket.setsockopt(socket.IPPROTO_TCP, option, 1)
 
     def read(self) -> bytes:
         data = b""

@@ -10,6 +10,7 @@ from tests.proxy.transparency.site import TO_A_TARGET, WAYS, by_each, read_answe
 from tests.support.origin import chunk, reply
 
 CLOSE = {"Connection": "close"}
+JSON = b"Content-Type: application/json\r\n"
 PARSED = (*TO_A_TARGET, "other host")
 
 
@@ -126,8 +127,12 @@ def test_a_body_that_follows_a_head_late_costs_no_write_its_answer(site):
         assert {site.ask(way, method)[0] for method in (b"HEAD", b"DELETE", b"HEAD")} == {200}
 
 
-@pytest.mark.parametrize("has_length", [True, False])
-def test_an_early_refusal_of_an_upload_is_the_answer(site, has_length):
+@pytest.mark.parametrize(
+    ("uri", "size", "has_length"),
+    [(b"/a", 20_000_000, True), (b"/a", 8_000_000, False), (b"/v1/embeddings", 3_900_000, True)],
+    ids=["streamed", "answer with no length", "buffered"],
+)
+def test_an_early_refusal_of_an_upload_is_the_answer(site, uri, size, has_length):
     def refuse(connection):
         read_head(connection)
         connection.recv(1 << 16)
@@ -136,8 +141,8 @@ def test_an_early_refusal_of_an_upload_is_the_answer(site, has_length):
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
 
     def upload(way):
-        return {site.ask(way, b"PUT", body=body) for _ in range(tries)}
+        return {site.ask(way, b"POST", uri=uri, lines=JSON, body=body) for _ in range(6)}
 
-    site.script, body, tries = refuse, bytes(20_000_000 if has_length else 8_000_000), 6
+    site.script, body = refuse, bytes(size)
     ways = [way for way in WAYS if has_length or way != "tunnel"]  # which passes the reset on
     assert by_each(upload, ways) == same({(413, b"too large")}, ways)
