@@ -65,6 +65,7 @@ class Dialect(abc.ABC):
     def __init__(self, origin: str, base_path: str, options: Any) -> None:
         self.origin = origin
         self.base_path = base_path
+        self.labels: Sequence[str] = ()  # all that `label_of` can give
 
     @classmethod
     def chosen_by(cls, options: Any) -> type["Dialect"]:
@@ -91,6 +92,14 @@ class Dialect(abc.ABC):
         Asked of direct requests. For a part, `place` gives the same as `Part.quota`.
         """
         return None
+
+    def label_of(self, request: Request) -> str:
+        """The configured endpoint or model that the request is for, if any, for the metrics.
+        It is the config's own text, such as a pattern, and never the caller's.
+
+        Asked of direct requests. For a part, `place` gives the same as `Part.label`.
+        """
+        return ""
 
     def is_read(self, request: Request) -> bool:
         """Whether sending it twice is harmless. A direct request's body may be unread."""

@@ -106,6 +106,7 @@ class Part(msgspec.Struct, frozen=True, eq=False):
     items: int = 1  # what it counts for against `most_items`
     most_items: int | None = None  # a cap on the items of any batch request that holds it
     most_bytes: int | None = None  # the same for the sum of `content` and `Dialect.part_overhead`
+    label: str = ""  # see `Dialect.label_of`
     notes: Any = None  # the dialect's own, from `place` or `render` to `encode` and `decode`
 
 

@@ -119,7 +119,8 @@ class Planner:
         if is_read and not request.is_safe:
             # A request may be excluded or bypassed just because it only looks like a listed read.
             is_read = not (request.layout.overrides_method or self._screen(request))
-        return Part(request, NO_LANE, [], is_read, quota=dialect.quota_of(request))
+        quota, label = dialect.quota_of(request), dialect.label_of(request)
+        return Part(request, NO_LANE, [], is_read, quota=quota, label=label)
 
     def _too_large(self) -> Direct:
         why = f"the body is larger than {show_bytes(self.target.max_body)}"

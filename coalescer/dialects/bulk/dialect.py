@@ -51,6 +51,7 @@ class Bulk(ArrayDialect):
         super().__init__(origin, base_path, options)
         packings: list[Packing] = [Joins(e) if e.join else Lookups(e) for e in options.endpoints]
         self._packings = {packing.endpoint.call.text: packing for packing in packings}
+        self.labels = [endpoint.call.text for endpoint in options.endpoints]
         self._calls = [(p.endpoint.call.path_pattern(base_path), p) for p in packings]
         # `POST /users/{id}` also matches a caller's own `POST /users/batchGet`.
         self._bulk_paths = {
@@ -67,6 +68,12 @@ class Bulk(ArrayDialect):
 
     def credential_of(self, request: Request) -> Hashable:
         return super().credential_of(request) or arrays.key_in_query(request, may_hold_ids=True)
+
+    def label_of(self, request: Request) -> str:
+        match = self._match(request)
+        if match is None or self._is_bulk_call(request, match):
+            return ""
+        return match.packing.endpoint.call.text
 
     def is_read(self, request: Request) -> bool:
         match = self._match(request)
@@ -103,6 +110,7 @@ class Bulk(ArrayDialect):
             lane=Lane(part.lane.endpoint, part.lane.headers, endpoint.call.text),
             headers=[],
             most_items=endpoint.max_items,
+            label=endpoint.call.text,
         )
         return match.packing.place(placed, match.values)
 
