@@ -5,6 +5,7 @@ FROM ${BASE} AS build
 WORKDIR /src
 COPY constraints.txt pyproject.toml README.md ./
 COPY coalescer coalescer
+COPY config config
 # Both secrets are optional. They carry a private index's settings without leaving them in a layer.
 RUN --mount=type=secret,id=pip-config,target=/etc/pip.conf \
     --mount=type=secret,id=ca-bundle \

@@ -1,5 +1,4 @@
 # Several services behind one proxy, routed in the three ways.
-# Needs BLOB_KEY in the environment.
 listen: 127.0.0.1:8080
 
 # The Dataverse and ARM SDKs refuse plain HTTP. Paths are relative to this file.
@@ -32,7 +31,7 @@ targets:
     upstream: https://example.blob.core.windows.net
     listen: 127.0.0.1:8081        # Shared Key signs the path, so no prefix
     account: example
-    account_key: ${BLOB_KEY}      # only for callers that use Shared Key
+    account_key: ${BLOB_KEY:-}    # only for callers that use Shared Key
 
   db:
     dialect: arangodb

@@ -9,6 +9,7 @@ from coalescer.cli.cert import cert
 from coalescer.cli.check import check
 from coalescer.cli.demo import demo
 from coalescer.cli.explain import explain
+from coalescer.cli.init import init
 from coalescer.cli.run import run
 from coalescer.cli.serve import serve
 from coalescer.errors import ConfigError
@@ -28,5 +29,5 @@ def main() -> None:
     """A reverse proxy that turns many single API calls into one batch call."""
 
 
-for _command in (run, serve, check, explain, cert, demo):
+for _command in (init, run, serve, check, explain, cert, demo):
     main.add_command(_command)

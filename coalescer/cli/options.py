@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from coalescer.cli.init import init_command
 from coalescer.config import file
 from coalescer.config.build import NO_OVERRIDES, Overrides, build
 from coalescer.config.settings import Config
@@ -59,7 +60,10 @@ class Source:
         if key in _FLAGS:
             return f"--{message}"
         if message.startswith(f"{key}: missing"):
-            return f"{message}. There is no flag for it, so use a config file"
+            return (
+                f"{message}. There is no flag for it, so use a config file. "
+                f"`{init_command(self._target_name)}` prints one to start from."
+            )
         return message
 
 
@@ -118,5 +122,5 @@ def _source(path: Path | None, flags: dict[str, str]) -> Source:
         name = next(iter(flags))
         raise click.UsageError(f"{usage}; with a file, set `{name}` there and drop --{name}")
     if not path and not flags.keys() >= {"dialect", "upstream"}:
-        raise click.UsageError(usage)
+        raise click.UsageError(f"{usage}. `coalescer init` has config files to start from.")
     return Source(path, flags)

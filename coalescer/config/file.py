@@ -56,7 +56,9 @@ def read(path: Path, overrides: Overrides = NO_OVERRIDES) -> Config:
     try:
         return build(_parse(_decode(path.read_bytes())), path.parent, overrides)
     except OSError as error:
-        raise ConfigError(f"{path}: cannot be read: {error.strerror}") from None
+        hint = ". `coalescer init` has config files to start from."
+        why = f"{error.strerror}{hint if isinstance(error, FileNotFoundError) else ''}"
+        raise ConfigError(f"{path}: cannot be read: {why}") from None
     except ConfigError as error:
         raise ConfigError(f"{path}: {error}") from None
 

@@ -20,6 +20,7 @@ CURLY_QUOTE = re.compile("[\u2018-\u201f\u00ab\u00bb]")
 USE_STRAIGHT_QUOTES = 'curly quotes are not quotes in YAML; use straight ones (") or none'
 
 _REFERENCE = re.compile(r"\$(\$?)\{((?:\$\{[^}]*\}|[^}])*)\}")
+_OPTIONAL = re.compile(r"\$\{(\w+):-\}")
 _VARIABLE = re.compile(r"[\w.]*")
 
 
@@ -69,7 +70,7 @@ def read(section: type[T], value: object, key: str, **given: Any) -> T:
     reject_unknown(values, names(section), key)
     for field in dataclasses.fields(section):  # type: ignore[arg-type]
         reader, where = _reader(field.type), join(key, field.name)
-        if values.get(field.name) is None:
+        if values.get(field.name) is None or _is_absent_secret(reader, values[field.name]):
             required = field.default is field.default_factory is dataclasses.MISSING
             if required and field.name not in given and isinstance(reader, ValueType):
                 raise fail(where, f"missing; expected {reader.expected}")
@@ -131,6 +132,13 @@ def _reader(annotation: Any) -> ValueType | type | None:
     return next(
         (c for c in candidates if isinstance(c, type) and dataclasses.is_dataclass(c)), None
     )
+
+
+def _is_absent_secret(reader: ValueType | type | None, value: object) -> bool:
+    """Whether it is written `${NAME:-}`, with nothing in NAME. No secret can be empty."""
+    optional = _OPTIONAL.fullmatch(value) if isinstance(value, str) else None
+    is_secret = isinstance(reader, ValueType) and reader.secret and not reader.many
+    return bool(is_secret and optional and not os.environ.get(optional[1]))
 
 
 def _expand(text: str, key: str) -> str:

@@ -101,6 +101,11 @@ def test_hadolint_passes():
     run("hadolint", "--failure-threshold=style", ROOT / "Dockerfile")
 
 
+def test_the_image_has_the_starter_configs(image):
+    printed = run(*image.command("coalescer", "init", "bulk"))
+    assert printed == (ROOT / "config/bulk.yaml").read_text()
+
+
 async def test_the_image_batches_as_non_root_and_writes_nothing(image, app, tmp_path):
     graph, (port, admin) = Graph(), free_ports(2)
     health = image.settings["Healthcheck"]["Test"][1:]

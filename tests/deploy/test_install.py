@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import subprocess
 import sys
 
 import pytest
@@ -19,9 +20,11 @@ def copy_repository(folder):
     """A repository of the files that git knows, so that ignored ones cannot hide a gap."""
     copy = folder / "repository"
     names = run("git", "ls-files", "-z", "--cached", "--others", "--exclude-standard", cwd=ROOT)
-    for name in filter(lambda name: (ROOT / name).is_file(), names.split("\0")):
+    for name in names.split("\0"):
+        if not ((ROOT / name).is_file() or (ROOT / name).is_symlink()):
+            continue
         (copy / name).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy(ROOT / name, copy / name)
+        shutil.copy(ROOT / name, copy / name, follow_symlinks=False)
     run("git", "init", cwd=copy)
     run("git", "add", ".", cwd=copy)
     identity = ["-c", "user.name=test", "-c", "user.email=test@example.com"]
@@ -66,6 +69,21 @@ def wheel_venv(dist):
 
 def test_the_demo_runs_from_the_wheel(wheel_venv):
     assert_the_demo_runs(wheel_venv)
+
+
+def test_every_starter_config_from_the_wheel_passes_with_no_warning(wheel_venv, tmp_path):
+    names = [line.split()[0] for line in run_installed(wheel_venv, "init").splitlines() if line]
+    assert names == sorted(path.stem for path in ROOT.glob("config/*.yaml"))
+    for name in names:
+        result = subprocess.run(
+            ["/bin/sh", "-c", f"coalescer init {name} > c.yaml && coalescer check c.yaml"],
+            cwd=tmp_path,
+            env={"PATH": str(wheel_venv / "bin")},
+            capture_output=True,
+            text=True,
+        )
+        assert (name, result.returncode, result.stderr) == (name, 0, "")
+        assert (tmp_path / "c.yaml").read_text() == (ROOT / f"config/{name}.yaml").read_text()
 
 
 def test_the_demo_runs_from_a_git_url(tmp_path):
