@@ -1,6 +1,6 @@
 """What happens to requests, for those who only watch. Nothing reads them back to decide."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import msgspec
@@ -37,6 +37,9 @@ class EventListener:
 
     def batch_left(self, batch: Batch, attempts: Sequence[Attempt]) -> None:
         """Also if it holds only one attempt, which then goes by itself."""
+
+    def shared_call_started(self, call: Call, by_part: Collection[Sequence[Attempt]]) -> None:
+        """For each call that a batch makes. A trace header may still be added to its request."""
 
     def call_ended(self, call: Call, seconds: float) -> None:
         """With an answer or without. A streamed answer counts until its head has come."""

@@ -93,9 +93,11 @@ class SentBatch:
         has_write = not all(map(_IS_READ, self.parts))
         self._reservation = reservation = Reservation(self._context.memory, is_vital=has_write)
         parts = len(self.parts)
-        return Call(
+        call = Call(
             kind, permit, request, self.lane, self.deadline, None, parts, reservation=reservation
         )
+        self._context.events.shared_call_started(call, self.unsettled.values())
+        return call
 
     def _adapted(self, answer: Response, sent: Part, merged: Part) -> Response:
         """An answer for a merged read: with no cookie, and its own ids echoed."""
