@@ -14,9 +14,10 @@ import time
 from collections.abc import Iterator, Mapping
 
 from coalescer.batching.events import EventListener
+from coalescer.config.lint.reads import possible_reads
 from coalescer.config.settings import Config, Target
 from coalescer.proxy.reporting.diagnosis import Diagnosis, NoRouteNotice
-from coalescer.proxy.reporting.hints import LatencyTargetHint, SplitHints
+from coalescer.proxy.reporting.hints import LatencyTargetHint, ReadHints, SplitHints
 from coalescer.proxy.reporting.logs import AccessLog, FailureLog
 from coalescer.proxy.reporting.metrics import MetricsListener
 from coalescer.proxy.reporting.observer import Observer
@@ -61,6 +62,8 @@ class RunningTarget:
         ]
         if logs_requests:
             listeners.append(AccessLog(target.name))
+        if hints := possible_reads(target):
+            listeners.append(ReadHints(hints, metrics.notices))
         if target.window.target_latency:
             listeners.append(LatencyTargetHint(self.queue.scheduler.conditions, metrics.notices))
         if target.verify_reads:

@@ -136,6 +136,10 @@ class Dialect(abc.ABC):
         """For `Trouble.PERHAPS_SIZE`: whether two batch calls were refused for one cause."""
         raise NotImplementedError
 
+    def elaborate(self, request: Request, direct: Direct) -> Direct:
+        """For the operator: `locate`'s refusal, with what takes too long to find each time."""
+        return direct
+
     def why_refused(self, lane: Lane, reply: Response) -> str:
         """For the operator, when batching is suspended: the likely cause, and the setting."""
         return f"{self.batch_url(lane)} {refusals.usual_cause(reply)}"

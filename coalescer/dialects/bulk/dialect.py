@@ -6,7 +6,7 @@ from typing import ClassVar, NamedTuple
 from msgspec.structs import replace
 
 from coalescer.dialects.array_dialect import ArrayDialect
-from coalescer.dialects.bulk import failures, routes
+from coalescer.dialects.bulk import failures, nearest, routes
 from coalescer.dialects.bulk.joins import Joins
 from coalescer.dialects.bulk.lookups import Lookups
 from coalescer.dialects.bulk.packing import Packing, WrongReply
@@ -136,6 +136,11 @@ class Bulk(ArrayDialect):
     def refusal(self, batch: BatchRequest, reply: Response) -> Refusal:
         endpoint = self._packings[batch.parts[0].lane.variant].endpoint
         return failures.meaning(endpoint, batch, reply)
+
+    def elaborate(self, request: Request, direct: Direct) -> Direct:
+        calls = [packing.endpoint.call for packing in self._packings.values()]
+        found = direct == _NO_ENDPOINT and nearest.describe(request, calls, self.base_path)
+        return direct._replace(why=f"{direct.why}; {found}") if found else direct
 
     def why_refused(self, lane: Lane, reply: Response) -> str:
         return failures.likely_cause(self._packings[lane.variant].endpoint, reply)

@@ -104,6 +104,7 @@ class Endpoint:
     query: Annotated[tuple[str, ...], _NAME._replace(many=True)] = ()
     max_items: Count = 100
     read: Switch
+    is_read_given: bool = dataclasses.field(default=False, compare=False)
     atomic: Switch = False
     shape: Annotated[str, values.choice("exact", "any-number", "any")] = "exact"
 
@@ -151,6 +152,7 @@ def _read_endpoint(value: object, key: str) -> Endpoint:
     sections.reject_unknown(keys, sections.names(Endpoint), key)
     call = _read_route(keys.get("call"), f"{key}.call")
     endpoint = sections.read(Endpoint, keys, key, bulk=call, read=call.method == "GET")
+    endpoint = dataclasses.replace(endpoint, is_read_given=keys.get("read") is not None)
     try:
         (_check_join if endpoint.join else _check_lookup)(endpoint)
         _check_variables(endpoint)

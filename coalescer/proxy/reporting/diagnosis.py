@@ -1,6 +1,7 @@
 """Telling the operator, once, why requests go direct or fail when a setting is the likely cause."""
 
 import re
+import time
 
 from coalescer.batching.caller import Caller
 from coalescer.batching.events import Ending, EventListener
@@ -8,12 +9,14 @@ from coalescer.config.settings import Target
 from coalescer.dialects.base import Dialect
 from coalescer.dialects.parts import Direct, Reason
 from coalescer.messages import Request, Response
+from coalescer.scheduler.estimators.slow_shapes import shape_of
 from coalescer.telemetry.logs import log
 from coalescer.telemetry.metrics import TargetMetrics
 from coalescer.telemetry.notices import Notices
 from coalescer.wire.uris import is_under
 
 _MOST_CAUSES = 64  # a cause can name a caller's header
+_MOST_SHAPES, _SECONDS_OF_SHAPES = 128, 10.0
 # Nobody chose these, and they can leave a whole app unbatched.
 _SURPRISING = (Reason.HEADER, Reason.QUERY, Reason.CREDENTIAL, Reason.CONNECTION_AUTH)
 # With these schemes a client's first request has no credential on purpose.
@@ -63,8 +66,12 @@ class Diagnosis(EventListener):
         self._dialect = dialect
         self._metrics = metrics
         self._announced: set[Direct] = set()
+        self._elaborated: dict[tuple[str, Direct], Direct] = {}
+        self._elaborated_since = time.monotonic()
 
     def request_unbatchable(self, caller: Caller, plan: Direct) -> None:
+        if plan.reason is Reason.PATH and plan.setting:
+            plan = self._elaborate(caller.request, plan)
         causes = self._metrics.direct_causes
         if plan in self._announced:
             causes[plan] += 1
@@ -76,6 +83,17 @@ class Diagnosis(EventListener):
     def request_failed(self, caller: Caller, ending: Ending) -> None:
         if ending.status <= 404 and ending.problem is None and ending.answer:
             self._explain_refusal(caller.request, ending.answer)
+
+    def _elaborate(self, request: Request, plan: Direct) -> Direct:
+        """That is slow, so it is done once for each shape, and for few shapes in a while."""
+        key = shape_of(request), plan
+        if known := self._elaborated.get(key):
+            return known
+        if len(self._elaborated) >= _MOST_SHAPES:
+            if (now := time.monotonic()) - self._elaborated_since < _SECONDS_OF_SHAPES:
+                return plan
+            self._elaborated, self._elaborated_since = {}, now
+        return self._elaborated.setdefault(key, self._dialect.elaborate(request, plan))
 
     def _explain_refusal(self, request: Request, head: Response) -> None:
         say = self._metrics.notices.say

@@ -1,10 +1,11 @@
-"""Noticing what keeps the windows from their aim, so as to tell the operator."""
+"""Noticing what keeps batching from its aim, so as to tell the operator."""
 
 import math
 from collections.abc import Sequence
 
-from coalescer.batching.caller import Attempt
-from coalescer.batching.events import EventListener
+from coalescer.batching.caller import Attempt, Caller
+from coalescer.batching.events import Ending, EventListener
+from coalescer.config.lint.reads import is_status_of_a_write
 from coalescer.dialects.base import Dialect
 from coalescer.dialects.parts import HeaderClass, Lane
 from coalescer.scheduler.conditions import Conditions
@@ -39,6 +40,21 @@ class LatencyTargetHint(EventListener):
                 f"`window.target_latency` cannot be met: even a call of one part takes {least}. "
                 "The usual window applies until the upstream is faster.",
             )
+
+
+class ReadHints(EventListener):
+    """Names `read` for an endpoint that is in use, unless its answers show that it is a write."""
+
+    def __init__(self, hints: dict[str, str], notices: Notices) -> None:
+        self._unsaid = hints
+        self._notices = notices
+
+    def request_ended(self, caller: Caller, ending: Ending) -> None:
+        if self._unsaid and caller.attempt and (label := caller.attempt.part.label) in self._unsaid:
+            if is_status_of_a_write(ending.status):
+                del self._unsaid[label]
+            elif ending.status in (200, 502):
+                self._notices.say("counts_as_write", self._unsaid.pop(label), label)
 
 
 class SplitHints(EventListener):
