@@ -6,6 +6,7 @@ import click
 import yaml
 
 from coalescer.cli.options import Source, with_source
+from coalescer.config.build import FOR_ANY_COMMAND
 from coalescer.config.lint.advice import advise
 from coalescer.config.settings import Config
 
@@ -17,7 +18,7 @@ def check(source: Source) -> None:
 
     Warnings go to standard error, and leave the exit code at 0.
     """
-    config = source.load()
+    config = source.load(FOR_ANY_COMMAND)
     click.echo(_as_yaml(config), nl=False)
     for advice in advise(config):
         click.echo(f"Warning: {source.cite(str(advice))}", err=True)

@@ -8,22 +8,37 @@ import click
 
 from coalescer.batching import groups
 from coalescer.batching.context import policy_of
+from coalescer.cli import masking
 from coalescer.cli.options import Source, with_source
+from coalescer.config.build import FOR_ANY_COMMAND
+from coalescer.config.lint.advice import on_routes
+from coalescer.config.lint.reads import possible_reads
 from coalescer.config.routes import RouteTable, routed_targets
 from coalescer.config.settings import Config, Target
-from coalescer.dialects.parts import Direct, HeaderClass, Part
+from coalescer.dialects.bulk.dialect import Bulk
+from coalescer.dialects.parts import Direct, HeaderClass, Part, Reason
 from coalescer.errors import Problem
 from coalescer.forward.origins import OriginTable, split_url
-from coalescer.messages import TOKEN, Header, Headers, Request, find_header, to_bytes
+from coalescer.messages import TOKEN, Header, Headers, Request, find_header, to_bytes, without
 from coalescer.proxy.planner import Planner
 from coalescer.proxy.reporting.diagnosis import doubled_path
 from coalescer.scheduler.labels import FlushReason, Hold
 from coalescer.scheduler.wait_rules import rules_for
 from coalescer.scheduler.window import SendMode
 from coalescer.schema.values import show_bytes, show_seconds
+from coalescer.wire import json_text
 from coalescer.wire.uris import split_uri
 
 _QUERY_VALUE = re.compile(r"(?<=[?&])((?!comp=|restype=|api-version=)[^=&]*)=[^&]*")
+_LONGEST_BODY = 2000
+_JSON = ("Content-Type", "application/json")
+
+
+def _parse_method(_context: object, _option: object, method: str) -> str:
+    """With a word missing or out of place, this is where a file's name or the URL lands."""
+    if not re.fullmatch(r"[A-Za-z_-]+", method):
+        raise click.UsageError("expected a method and then a URL, as in `FILE GET /users/7`")
+    return method.upper()
 
 
 def _parse_headers(_context: object, _option: object, lines: tuple[str, ...]) -> list[Header]:
@@ -40,8 +55,8 @@ def _parse_headers(_context: object, _option: object, lines: tuple[str, ...]) ->
 
 
 @click.command()
-@with_source()
-@click.argument("method")
+@with_source(file_argument=True)
+@click.argument("method", callback=_parse_method)
 @click.argument("url")
 @click.option(
     "-H", "--header", "headers", multiple=True, callback=_parse_headers, help="'Name: value'."
@@ -51,14 +66,14 @@ def explain(source: Source, method: str, url: str, headers: list[Header], data: 
     """Say which lane a request would join, or why it would go direct.
 
     URL is the one that the app would call, at the proxy or the service, or just its path.
-    Nothing is sent.
+    For `bulk`, it also shows the call that the request would become. Nothing is sent.
     """
     try:
         body = Path(data[1:]).read_bytes() if data and data[0] == "@" else to_bytes(data or "")
     except OSError as error:
         raise click.BadParameter(f"{error.filename}: {error.strerror}", param_hint="-d") from None
     try:
-        lines = _explain(source.load(), method.upper(), url, headers, body)
+        lines = _explain(source.load(FOR_ANY_COMMAND), method, url, headers, body)
     except Problem as problem:
         refusal = f"the proxy would answer {problem.status} ({problem.name}). {problem.detail}"
         raise click.ClickException(refusal) from None
@@ -78,17 +93,20 @@ def _explain(config: Config, method: str, url: str, headers: Headers, body: byte
     step = None if group is None else groups.parse_step(group, target, planner.dialect)
     part = planner.plan(request, step)
     lines = [f"target    {target.name} ({target.dialect}, {target.upstream})"]
+    lines += [f"warning   {text}" for _, text in on_routes(config)]
     if warning := doubled_path(target, request):
         lines.append(f"warning   {warning}")
     if isinstance(part, Part):
         mode = SendMode.GROUP if step else SendMode.BATCH
-        return lines + _batched(part, planner) + _wait_rules(part, planner, mode)
+        lines += _batched(part, planner) + _wait_rules(part, planner, mode)
+        return lines + (_bulk_call(part, planner) if isinstance(planner.dialect, Bulk) else [])
     if step:
         raise groups.unbatchable(part)
     if warning and not part.setting:
         part = part._replace(setting="upstream")
     lines += _wait_rules(planner.unbatched(request), planner, SendMode.DIRECT)
-    return lines + _direct(part, target)
+    part = planner.dialect.elaborate(request, part)
+    return lines + _direct(part, target, _cure(request, part, planner))
 
 
 def _route(config: Config, method: str, url: str, headers: Headers) -> tuple[Target, str]:
@@ -105,21 +123,81 @@ def _route(config: Config, method: str, url: str, headers: Headers) -> tuple[Tar
             return target, uri
     on_main = [target for address, target in routed if address == config.listen]
     routes = RouteTable(on_port or on_main or [target for _, target in routed])
-    return routes.route(find_header(headers, "host") or authority, uri)
+    try:
+        return routes.route(find_header(headers, "host") or authority, uri)
+    except Problem:
+        if config.without_routes() and not authority:
+            return _by_path(config.without_routes(), Request(method, uri, headers))
+        raise
 
 
-def _direct(direct: Direct, target: Target) -> list[str]:
+def _by_path(targets: list[Target], request: Request) -> tuple[Target, str]:
+    """Targets with no routes are called by their own URLs. A path may still fit only one."""
+    fitting = []
+    for target in targets:
+        _, uri = RouteTable([target]).route("", request.uri)
+        if isinstance(target.make_dialect().locate(Request(request.method, uri)), str):
+            fitting.append((target, uri))
+    if len(fitting) != 1:
+        starts = " or ".join(dict.fromkeys(str(target.upstream) for target in targets))
+        raise click.ClickException(
+            f"the path does not show which target is meant; give the whole URL, from {starts}"
+        )
+    return fitting[0]
+
+
+def _direct(direct: Direct, target: Target, cure: str) -> list[str]:
+    lines = [f"verdict   direct; reason={direct.reason}", f"because   {direct.why}"]
+    if cure:
+        return [*lines, f"hint      {cure}"]
     setting = f"targets.{target.name}.{direct.setting}" if direct.setting else None
-    return [
-        f"verdict   direct; reason={direct.reason}",
-        f"because   {direct.why}",
-        f"setting   {setting or 'none would change this'}",
-    ]
+    return [*lines, f"setting   {setting or 'none would change this'}"]
+
+
+def _cure(request: Request, direct: Direct, planner: Planner) -> str:
+    """What is probably missing from the command line, and not from the config."""
+    if direct.reason is not Reason.BODY or request.method in ("GET", "DELETE"):
+        return ""
+    option = "-H '{}: {}'".format(*_JSON)
+    if not request.body:
+        return f"give the request's body, as in -d '{{...}}' {option}"
+    headers = [*without(request.headers, ("content-type",)), _JSON]
+    as_json = planner.plan(Request(request.method, request.uri, headers, request.body))
+    if as_json == direct or not json_text.is_embeddable(request.body, b"{["):
+        return ""
+    verb = "use" if "content-type" in request.fields else "add"
+    return f"{verb} the header {option}, and see that the app sends it too"
+
+
+def _bulk_call(part: Part, planner: Planner) -> list[str]:
+    """The call that would be made of this request alone. Others would add their items to it."""
+    call, target = planner.dialect.encode([part]).request, planner.target
+    copied = [pair.partition("=")[0] for pair in part.request.query.split("&")]
+    # The items follow the lane's own URL, and are what the reader has come to see.
+    own = part.lane.endpoint
+    items = call.uri[len(own) :] if call.uri.startswith(own) else ""
+    start = masking.in_query(masking.from_environment(call.uri.removesuffix(items), target), copied)
+    items = masking.from_environment(items, target)
+    shown = [f"{call.method} {target.upstream.origin}{start}{items}"]
+    for name, value in call.headers:
+        is_plain = name.lower() in ("accept", "content-type")
+        shown.append(f"{name.lower()}: {value if is_plain else masking.MASK}")
+    body = masking.from_environment(masking.in_json(call.body.decode(errors="replace")), target)
+    shown += re.split(r"\r?\n", body[:_LONGEST_BODY]) if body else []
+    if len(body) > _LONGEST_BODY:
+        shown.append(f"... and {len(body) - _LONGEST_BODY:,} more characters")
+    lines = [f"{'' if n else 'bulk call':10}{_printable(line)}" for n, line in enumerate(shown)]
+    hint = possible_reads(target).get(part.label)
+    return [*lines, f"hint      {hint}"] if hint else lines
+
+
+def _printable(line: str) -> str:
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in line)
 
 
 def _batched(part: Part, planner: Planner) -> list[str]:
     lane, window = part.lane, planner.target.window
-    url = _QUERY_VALUE.sub(r"\1=***", lane.endpoint)
+    url = _QUERY_VALUE.sub(r"\1=***", masking.from_environment(lane.endpoint, planner.target))
     lines = ["verdict   batched", f"lane      {planner.dialect.batch_method(lane)} {url}"]
     if lane.variant:
         lines.append(f"          for {lane.variant}")

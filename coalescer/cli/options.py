@@ -9,10 +9,10 @@ from typing import Any
 
 import click
 
-from coalescer.cli.init import init_command
 from coalescer.config import file
 from coalescer.config.build import NO_OVERRIDES, Overrides, build
 from coalescer.config.settings import Config
+from coalescer.config.starters import init_command
 from coalescer.dialects import DIALECTS
 from coalescer.errors import ConfigError
 
@@ -78,21 +78,36 @@ def with_source(
 
     def decorate(command: _Command) -> _Command:
         @functools.wraps(command)
-        def call(config: Path | None, config_file: Path | None = None, **others: Any) -> Any:
+        def call(config: Path | None, files: tuple[Path, ...] = (), **others: Any) -> Any:
             flags = {name: value for name in _FLAGS if (value := others.pop(name))}
-            if config and config_file:
+            if len(files) > 1:
+                raise click.UsageError(f"got an unexpected extra argument ({files[1]})")
+            if config and files:
                 raise click.UsageError("give the file once, either with --config or without")
-            return command(source=_source(config or config_file, flags), **others)
+            return command(source=_source(files[0] if files else config, flags), **others)
 
         for name, (metavar, text) in reversed(_FLAGS.items()):
             shown = re.sub(r"default: [^\]]+", "default: a free port", text) if free_ports else text
             click.option(f"--{name}", metavar=metavar, help=shown)(call)
         click.option("--config", type=FILE, metavar="FILE", help="The YAML config file.")(call)
         if file_argument:
-            click.argument("config_file", metavar="[FILE]", type=FILE, required=False)(call)
+            # Any number, because only such an argument can be left out before required ones.
+            click.argument("files", metavar="[FILE]", type=FILE, nargs=-1)(call)
         return call
 
     return decorate
+
+
+class FileBeforeDashes(click.Command):
+    """For a command that runs another program. It reads `FILE --` as `--config FILE --`."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        own = args[: args.index("--")] if "--" in args else []
+        bare = [at for at, word in enumerate(own) if not word.startswith("-")]
+        has_source = any(word.startswith(f"--{n}") for word in own for n in ("config", *_FLAGS))
+        if len(bare) == 1 and not has_source:
+            args = [*args[: bare[0]], "--config", *args[bare[0] :]]
+        return super().parse_args(ctx, args)
 
 
 def with_trials(command: _Command) -> _Command:

@@ -26,9 +26,11 @@ class Overrides:
 
     target: Mapping[str, object] = dataclasses.field(default_factory=dict)  # for every target
     top: Mapping[str, object] = dataclasses.field(default_factory=dict)
+    needs_routes: bool = True  # False: accept targets that only `run` can tell apart
 
 
 NO_OVERRIDES = Overrides()
+FOR_ANY_COMMAND = Overrides(needs_routes=False)
 
 
 def build(
@@ -55,7 +57,7 @@ def build(
         ),
     )
     config = dataclasses.replace(config, tls=_anchor(config.tls, directory), forward=forward)
-    _check_routes(config)
+    _check_routes(config, overrides.needs_routes)
     _check_forward(config)
     return config
 
@@ -139,7 +141,8 @@ def _check_target(target: Target) -> None:
             raise fail("part_headers", f"{name!r} has a fixed meaning and cannot travel per part")
 
 
-def _check_routes(config: Config) -> None:
+def _check_routes(config: Config, needs_routes: bool) -> None:
+    excused = config.forward_only() if needs_routes else _told_apart_by_run(config)
     owners: dict[tuple[object, str, str], str] = {}
     tls_of: dict[Address, Tls | None] = {config.listen: config.tls}
     for name, target in config.targets.items():
@@ -151,11 +154,18 @@ def _check_routes(config: Config) -> None:
         if not own_free_port and tls_of.setdefault(address, tls) != tls:
             raise fail(f"{key}.tls", f"differs from that of the other targets on {address}")
         route = (name if own_free_port else address, target.host, target.prefix)
-        if (other := owners.setdefault(route, name)) != name and name not in config.forward_only():
+        if (other := owners.setdefault(route, name)) != name and name not in excused:
             message = f"has the same route as {other!r}; give one a `prefix`, `host` or `listen`"
             if not (config.forward or target.listen or target.host or target.prefix):
-                message += ", or add a `forward` section if apps come by `coalescer run`"
+                message += ", or add a `forward` section if apps come by HTTPS_PROXY"
             raise fail(key, message)
+
+
+def _told_apart_by_run(config: Config) -> set[str]:
+    """It finds a target by its upstream, and then by the paths that it batches."""
+    unrouted = config.without_routes()
+    services = [(target.upstream, target.dialect, target.options) for target in unrouted]
+    return {t.name for n, t in enumerate(unrouted) if services[n] not in services[:n]}
 
 
 def _check_forward(config: Config) -> None:

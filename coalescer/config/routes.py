@@ -30,7 +30,7 @@ class RouteTable:
 
 def routed_targets(config: Config) -> list[tuple[Address, Target]]:
     """Each target that has a route, with the address of its listener."""
-    unrouted = config.forward_only()
+    unrouted = {target.name for target in config.without_routes()}
     return [
         (t.listen or config.listen, t) for t in config.targets.values() if t.name not in unrouted
     ]

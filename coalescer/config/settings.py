@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 
 from coalescer.config.addresses import Address, BaseUrl, ExcludeRule, TunnelRule, canonical_host
 from coalescer.config.outbound import Outbound
+from coalescer.config.starters import dialect_hint
 from coalescer.dialects import DIALECTS
 from coalescer.dialects.base import Dialect
 from coalescer.messages import TOKEN
@@ -61,7 +62,7 @@ _TUNNEL = ValueType(
     secret=True,  # a URL put here by mistake may hold a password
     many=True,
 )
-DIALECT = values.choice(*DIALECTS)
+DIALECT = values.choice(*DIALECTS)._replace(hint=dialect_hint)
 _PREFIX = values.matching(r"/|(/[\w~-][\w.~-]*)+/?", "a path such as /graph")
 _HOST = values.matching(r"[\w.-]+", "a host name with no scheme or port")
 _HEADER = values.matching(TOKEN.pattern, "a header's name")
@@ -221,10 +222,15 @@ class Config:
             ports["forward.listen"] = self.forward.listen
         return ports
 
+    def without_routes(self) -> list[Target]:
+        """The targets that have no route, if there are several. One alone needs none."""
+        unrouted = [t for t in self.targets.values() if not (t.listen or t.host or t.prefix)]
+        return unrouted if len(unrouted) > 1 else []
+
     def forward_only(self) -> set[str]:
         """Targets that only the forward port tells apart, by their upstreams."""
-        unrouted = [t for t in self.targets.values() if not (t.listen or t.host or t.prefix)]
-        are_distinct = len({target.upstream for target in unrouted}) == len(unrouted) > 1
+        unrouted = self.without_routes()
+        are_distinct = len({target.upstream for target in unrouted}) == len(unrouted)
         return {target.name for target in unrouted} if self.forward and are_distinct else set()
 
     def files(self) -> list[Path]:

@@ -99,7 +99,7 @@ def read_value(kind: ValueType, value: object, key: str) -> Any:
     except (ValueError, KeyError):
         # As written, so that what came from the environment is not printed.
         found = "" if kind.secret else f", but found {value!r}"
-        hint = suggestion(text, kind.options)
+        hint = kind.hint(text) or suggestion(text, kind.options)
         if CURLY_QUOTE.search(text):
             hint = f" Note that {USE_STRAIGHT_QUOTES}."
         raise fail(key, f"expected {kind.expected}{found}.{hint}") from None

@@ -24,6 +24,7 @@ class ValueType(NamedTuple):
     secret: bool = False  # never quoted in an error
     many: bool = False  # a list of such values
     options: tuple[str, ...] = ()
+    hint: Callable[[str], str] = lambda text: ""  # for a bad value, before a guess from `options`
     # In place of `parse`, for a value with a structure: takes the YAML value and its key.
     read: Callable[[object, str], Any] | None = None
 

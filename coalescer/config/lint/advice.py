@@ -11,6 +11,7 @@ from coalescer.config.lint import samples
 from coalescer.config.routes import RouteTable, routed_targets
 from coalescer.config.settings import Config, Target, proxy_address
 from coalescer.dialects.bulk.settings import Options as BulkOptions
+from coalescer.dialects.json_rpc.dialect import JsonRpcOptions as RpcOptions
 from coalescer.dialects.odata.settings import ODataOptions
 from coalescer.dialects.parts import Direct
 from coalescer.errors import Problem
@@ -37,7 +38,8 @@ class Advice(NamedTuple):
 
 
 def advise(config: Config) -> list[Advice]:
-    advice = [Advice("", setting, text) for setting, text in _on_ports(config)]
+    at_top = itertools.chain(on_routes(config), _on_ports(config))
+    advice = [Advice("", setting, text) for setting, text in at_top]
     for name, target in config.targets.items():
         findings = itertools.chain(
             _on_loops(config, target),
@@ -50,6 +52,17 @@ def advise(config: Config) -> list[Advice]:
         )
         advice += [Advice(name, setting, text) for setting, text in findings]
     return advice
+
+
+def on_routes(config: Config) -> _Findings:
+    """Only `check` and `explain` get so far with such a file. `run` gives each target a port."""
+    if (unrouted := config.without_routes()) and not config.forward_only():
+        *others, last = (f"`{target.name}`" for target in unrouted)
+        yield (
+            "targets",
+            f"{', '.join(others)} and {last} have no routes. That is valid for `coalescer run`, "
+            "but `coalescer serve` needs routes: give each a `prefix`, `host` or `listen`.",
+        )
 
 
 def _on_ports(config: Config) -> _Findings:
@@ -235,6 +248,8 @@ def _on_idle_settings(config: Config, target: Target) -> _Findings:
         yield "window.max_requests", "A window of one request batches nothing. Make it 2 or more."
     if target.verify_reads and target.window.mode == "observe":
         yield "verify_reads", "Nothing is batched in `observe` mode, so there is nothing to verify."
+    if target.verify_reads and isinstance(target.options, RpcOptions) and not target.options.reads:
+        yield "reads", "It is not set, so every call counts as a write, and none is verified."
     if target.rate_limit_scope == "target" and not (target.rate_limit or target.pace):
         yield "rate_limit_scope", "It has no effect without a limit, such as `rate_limit: 20/1s`."
     if target.ca_file and target.upstream.scheme == "http":

@@ -39,7 +39,7 @@ def check_json_head(request: Request) -> Direct | None:
     if not request.has_body:
         return NOT_AN_OBJECT
     if media_type(request.fields.get("content-type")) != "application/json":
-        return _NOT_PLAIN_JSON
+        return _NOT_PLAIN_JSON if "content-type" in request.fields else rules.NO_CONTENT_TYPE
     if "event-stream" in request.fields.get("accept", "").lower():
         return Direct(Reason.RAW_CONTENT, "the caller accepts a stream of events")
     return rules.check_json_type(request) or rules.check_synchronous(request)

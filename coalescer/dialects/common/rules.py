@@ -6,6 +6,9 @@ from coalescer.wire import json_text
 
 NESTED_BATCH = Direct(Reason.NESTED_BATCH, "it is a batch call itself, and batches do not nest")
 RAW_CONTENT = Direct(Reason.RAW_CONTENT, "a batch would not return this content byte for byte")
+NO_CONTENT_TYPE = Direct(
+    Reason.BODY, "its body has no Content-Type; for JSON, add `Content-Type: application/json`"
+)
 
 
 def check_json_body(request: Request, openers: bytes = b"{[") -> Direct | None:
@@ -19,6 +22,8 @@ def check_json_type(request: Request) -> Direct | None:
     if not request.has_body:
         return None
     content_type = request.fields.get("content-type", "").lower()
+    if not content_type:
+        return NO_CONTENT_TYPE
     charset = content_type.partition("charset=")[2].partition(";")[0].strip(' "')
     if not (is_json_type(content_type) and charset in ("", "utf-8")):
         return Direct(Reason.BODY, "the body's Content-Type is not JSON in UTF-8")
