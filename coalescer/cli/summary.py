@@ -9,6 +9,14 @@ from coalescer.dialects.parts import Reason
 
 _MOST_CAUSES = 3
 _MOST_HOSTS = 3
+_IGNORES_THE_PROXY = (
+    "ignores HTTPS_PROXY. Node's fetch does so before Node 24, Go and Ruby do for localhost, and "
+    "Java does if it has a proxy or a trust store on its command line."
+)
+_UPSTREAM_TLS = (
+    " If only the app trusts the service's certificate, name its authority's file as the "
+    "target's `ca_file`."
+)
 
 
 def summarize(config: Config, report: Report) -> Iterator[str]:
@@ -17,7 +25,7 @@ def summarize(config: Config, report: Report) -> Iterator[str]:
     if not was_used:
         yield f"coalescer: no request arrived for {_urls(config)}."
         if not any(_was_distrusted(numbers) for numbers in targets):
-            yield f"  {_likely_cause(report)}"
+            yield from (f"  {cause}" for cause in _likely_causes(report))
     for numbers in targets:
         target = config.targets[numbers["name"]]
         if _requests(numbers):
@@ -43,18 +51,17 @@ def _urls(config: Config) -> str:
     return " or ".join(dict.fromkeys(each.upstream.origin for each in config.targets.values()))
 
 
-def _likely_cause(report: Report) -> str:
+def _likely_causes(report: Report) -> Iterator[str]:
+    """A call to another host does not show that every client of the command uses the proxy."""
     if report.other_hosts:
         hosts = ", ".join(report.other_hosts[:_MOST_HOSTS])
-        return (
+        yield (
             f"The command called other hosts, such as {hosts}. If one of them is the service, "
             "give its scheme, host and port as the upstream."
         )
-    return (
-        "Either the command made no call, or its HTTP client ignores HTTPS_PROXY. aiohttp needs "
-        "trust_env=True, Node's fetch needs Node 24, Java needs its own proxy settings, and Go "
-        "never uses a proxy for localhost."
-    )
+        yield f"Or the client that calls the service {_IGNORES_THE_PROXY}"
+    else:
+        yield f"Either the command made no call, or its HTTP client {_IGNORES_THE_PROXY}"
 
 
 def _gain(target: Target, numbers: dict[str, Any]) -> str:
@@ -79,7 +86,7 @@ def _details(target: Target, numbers: dict[str, Any]) -> Iterator[str]:
         setting = f" The setting is `{name}`." if name else ""
         yield f"{cause['count']:,} went direct ({cause['reason']}) because {cause['why']}.{setting}"
     for name, count in numbers["errors"].items():
-        yield f"{count:,} failed ({name})."
+        yield f"{count:,} failed ({name}).{_UPSTREAM_TLS if name == 'upstream_tls' else ''}"
     if target.verify_reads and target.window.mode != "observe":
         verified = numbers["verified"]
         yield (

@@ -1,5 +1,6 @@
 """The root certificates that this process trusts, and bundles made of them."""
 
+import functools
 import re
 import ssl
 from pathlib import Path
@@ -16,7 +17,17 @@ _USUAL_FILES = (
 
 def trusted() -> bytes:
     paths = ssl.get_default_verify_paths()
-    places = [paths.cafile, *(paths.capath or "").split(":")]
+    return _found_in(paths.cafile, *(paths.capath or "").split(":"))
+
+
+@functools.cache
+def system() -> bytes:
+    """The roots of a client that reads neither SSL_CERT_FILE nor SSL_CERT_DIR."""
+    paths = ssl.get_default_verify_paths()
+    return _found_in(paths.openssl_cafile, paths.openssl_capath)
+
+
+def _found_in(*places: str | None) -> bytes:
     return bundle(*(read(place) for place in places if place)) or bundle(*map(read, _USUAL_FILES))
 
 

@@ -14,6 +14,7 @@ from cryptography import x509
 from coalescer.cli import main
 from coalescer.config.settings import Tls
 from coalescer.errors import ConfigError
+from coalescer.transport.ca import keystore
 from coalescer.transport.ca.authority import Authority
 from tests.support.client import Ask, send
 from tests.support.forwarding import ask_through, environment, finish, strict_trust
@@ -21,6 +22,8 @@ from tests.support.origin import Origin
 from tests.support.proxy import Proxy
 
 from .test_tunnels import reload
+
+FOR_CLIENTS = ("public/truststore.jks", "public/wgetrc", "public/php.ini")
 
 
 def handshake(authority, host):
@@ -81,11 +84,23 @@ def test_its_files(tmp_path, monkeypatch, authority, umask):
         os.umask(before)
     modes = {str(p.relative_to(folder)): p.stat().st_mode & 0o777 for p in folder.rglob("*")}
     assert modes.pop("public") & 0o755 == 0o755
-    public = ("ca.pem", "public/ca.pem", "public/bundle.pem")
+    public = ("ca.pem", "public/ca.pem", "public/bundle.pem", *FOR_CLIENTS)
     assert modes == {"ca-key.pem": 0o600, **dict.fromkeys(public, 0o644)}
     ours = (folder / "ca.pem").read_bytes()
     assert (folder / "public/ca.pem").read_bytes() == ours
     assert (folder / "public/bundle.pem").read_bytes() == own_root + ours
+
+
+def test_a_directory_from_an_earlier_release_gains_the_clients_files(tmp_path):
+    first = Authority(tmp_path, ["a.localhost"])
+    for name in FOR_CLIENTS:
+        (tmp_path / name).unlink()
+    assert Authority(tmp_path, ["a.localhost"]).certificate == first.certificate
+    store, *settings = ((tmp_path / name).read_bytes() for name in FOR_CLIENTS)
+    assert keystore.to_pem(store).split() == first.bundle_file.read_bytes().split()
+    assert all(bytes(first.bundle_file) in each for each in settings)
+    with pytest.raises(ValueError, match="cut short"):
+        keystore.to_pem(store[:-100])
 
 
 def test_a_stored_authority_is_kept_and_mended(tmp_path):

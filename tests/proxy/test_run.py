@@ -12,9 +12,11 @@ from click.testing import CliRunner
 
 from coalescer.app.run.environment import for_command, inherit
 from coalescer.cli import main
+from coalescer.config import roots
 from coalescer.config.addresses import BaseUrl
 from coalescer.config.build import build
 from coalescer.errors import ConfigError
+from coalescer.transport.ca import keystore
 from coalescer.transport.ca.authority import Authority
 from tests.emulators.workloads import WORKLOADS
 from tests.support.forwarding import (
@@ -29,6 +31,7 @@ from tests.support.waiting import full_at
 GRAPH = WORKLOADS["graph"]
 FLAGS = ("--dialect", "graph", "--upstream", "https://graph.localhost")
 CURL = "curl -sS -H 'Authorization: Bearer a'"
+OWN_PROXY = "-Dhttps.proxyHost=out.localhost -Dhttps.proxyPort=3128"
 AT_ONCE = f"{CURL} --no-progress-meter --parallel --parallel-immediate"
 
 
@@ -87,7 +90,7 @@ def test_streams_and_the_exit_code_pass_and_nothing_is_left_behind(tmp_path):
     own, headline, cause = done.stderr.splitlines()
     assert own == "own error"
     assert headline == "coalescer: no request arrived for https://graph.localhost."
-    assert "ignores HTTPS_PROXY" in cause
+    assert "ignores HTTPS_PROXY" in cause and "before Node 24" in cause
     with pytest.raises(ConnectionRefusedError):
         socket.create_connection(BaseUrl.parse(url).address)
 
@@ -135,15 +138,15 @@ def test_each_signal_reaches_the_command_once_and_the_proxy_outlives_it():
             except BaseException:
                 os.killpg(run.pid, signal.SIGKILL)
                 raise
-    assert (run.returncode, rest) == (128 + signal.SIGTERM, "")
+    assert (run.returncode, rest) == (-signal.SIGTERM, "")
     assert "6 requests made 6 upstream calls, none saved." in summary
     with pytest.raises(ProcessLookupError):
         os.killpg(run.pid, 0)
 
 
-def arrange(folder, environ, upstream="https://api.corp.localhost", **settings):
-    target = {"dialect": "graph", "upstream": upstream, **settings}
-    config = build({"targets": {"api": target}, "forward": {"ca_dir": str(folder)}})
+def arrange(folder, environ, upstream="https://api.corp.localhost", **forward):
+    target = {"dialect": "graph", "upstream": upstream}
+    config = build({"targets": {"api": target}, "forward": {"ca_dir": str(folder), **forward}})
     config = inherit(config, environ, folder)
     return config, for_command(config, environ, "http://127.0.0.1:1", Authority(folder, []))
 
@@ -166,7 +169,8 @@ def arrange(folder, environ, upstream="https://api.corp.localhost", **settings):
 def test_no_proxy_entries(tmp_path, upstream, entry, is_dropped, is_exempt):
     environ = {"NO_PROXY": f"kept.localhost, {entry}", "ALL_PROXY": "out.localhost:3128"}
     config, given = arrange(tmp_path, environ, upstream)
-    assert given["NO_PROXY"] == ("kept.localhost" if is_dropped else environ["NO_PROXY"])
+    kept = ["kept.localhost"] if is_dropped else ["kept.localhost", entry]
+    assert given["NO_PROXY"].split(",") == [*kept, "127.0.0.1:1"]
     assert config.targets["api"].proxy == (None if is_exempt else "http://out.localhost:3128")
 
 
@@ -209,9 +213,59 @@ def test_bad_usage(arguments, expected):
 def test_plain_http_stays_exempt_from_the_outbound_proxy_when_no_proxy_narrows(tmp_path, variable):
     outbound = "http://out.localhost:3128"
     config, given = arrange(tmp_path, {variable: outbound, "no_proxy": ".corp.localhost"})
-    assert ("no_proxy" in given, given["http_proxy"]) == (False, "http://127.0.0.1:1")
+    assert (given["no_proxy"], given["http_proxy"]) == ("127.0.0.1:1", "http://127.0.0.1:1")
     assert config.forward.proxy_for(BaseUrl.parse("http://db.corp.localhost")) is None
     assert config.forward.proxy_for(BaseUrl.parse("http://far.localhost")) == outbound
+
+
+@pytest.mark.parametrize(
+    ("names", "forward", "is_taken", "goes_by"),
+    [
+        ((), {}, True, None),
+        (("https_proxy",), {}, True, None),
+        (("https_proxy", "http_proxy"), {}, True, "http://out.localhost:3128"),
+        (("http_proxy",), {}, False, None),
+        ((), {"tunnel": ["login.localhost"]}, False, None),
+        ((), {"proxy": "http://out.localhost:3128"}, False, None),
+    ],
+)
+def test_plain_http_is_taken_only_if_it_keeps_its_route(
+    tmp_path, names, forward, is_taken, goes_by
+):
+    config, given = arrange(tmp_path, dict.fromkeys(names, "http://out.localhost:3128"), **forward)
+    assert (given.get("http_proxy") == "http://127.0.0.1:1") == is_taken
+    if is_taken:
+        assert config.forward.proxy_for(BaseUrl.parse("http://far.localhost")) == goes_by
+
+
+def test_clients_that_read_no_variable_keep_the_systems_roots(tmp_path, authority):
+    authority.cert_pem.write_to_path(tmp_path / "theirs")
+    (tmp_path / ".wgetrc").write_text("password = hunter2")
+    _, given = arrange(tmp_path, {"SSL_CERT_FILE": str(tmp_path / "theirs"), "HOME": str(tmp_path)})
+    expected = roots.system() + (tmp_path / "ca.pem").read_bytes()
+    assert expected.count(b"BEGIN") > 10
+    for name in ("lwp.pem", "php.pem", "system.pem"):
+        assert (tmp_path / "public" / name).read_bytes() == expected
+    assert keystore.to_pem((tmp_path / "public/java.jks").read_bytes()).split() == expected.split()
+    assert os.stat(given["WGETRC"]).st_mode & 0o777 == 0o600
+
+
+@pytest.mark.parametrize(
+    ("environ", "is_set_up"),
+    [
+        ({"JAVA_TOOL_OPTIONS": "-Xmx1g"}, True),
+        ({"JAVA_TOOL_OPTIONS": OWN_PROXY, "https_proxy": "out.localhost:3128"}, True),
+        ({"JAVA_TOOL_OPTIONS": OWN_PROXY, "https_proxy": "other.localhost:3128"}, False),
+        ({"JAVA_TOOL_OPTIONS": "-DsocksProxyHost=a.localhost"}, False),
+        ({"JAVA_TOOL_OPTIONS": "-Djavax.net.ssl.trustStoreType=KeychainStore"}, False),
+        ({"JAVA_TOOL_OPTIONS": f"-Djavax.net.ssl.trustStore={__file__}"}, False),
+        ({"_JAVA_OPTIONS": "-Djavax.net.ssl.trustStore=own.jks"}, False),
+    ],
+)
+def test_java_is_left_alone_where_it_would_lose_a_setting(tmp_path, environ, is_set_up):
+    before = environ.get("JAVA_TOOL_OPTIONS", "")
+    after = arrange(tmp_path, environ)[1].get("JAVA_TOOL_OPTIONS", "")
+    assert (after.startswith(before), after != before) == (True, is_set_up)
 
 
 def test_a_rarer_bundle_is_trusted_too_and_a_damaged_one_is_named(tmp_path, authority):

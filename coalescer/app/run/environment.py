@@ -3,9 +3,11 @@
 import dataclasses
 import re
 import ssl
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+from coalescer.app.run.clients import bundles, java, perl, php, python, wget
+from coalescer.app.run.clients.context import Context
 from coalescer.config import roots
 from coalescer.config.addresses import BaseUrl
 from coalescer.config.outbound import Exemption, Outbound
@@ -13,15 +15,6 @@ from coalescer.config.settings import PROXY, Config, Target
 from coalescer.errors import ConfigError
 from coalescer.transport.ca.authority import Authority
 
-# Each replaces a client's own roots. If one is unset, the client would use the next in its row.
-_BUNDLES = {
-    "SSL_CERT_FILE": (),
-    "CURL_CA_BUNDLE": (),
-    "REQUESTS_CA_BUNDLE": ("CURL_CA_BUNDLE",),
-}
-# These outrank the ones above for some client, so they need our authority too if they are set.
-_RARER_BUNDLES = ("AWS_CA_BUNDLE", "GIT_SSL_CAINFO", "HTTPLIB2_CA_CERTS", "NIX_SSL_CERT_FILE")
-_ADDED_ROOTS = "NODE_EXTRA_CA_CERTS"
 _NO_PROXY = ("no_proxy", "NO_PROXY")
 
 
@@ -33,9 +26,9 @@ def inherit(config: Config, environ: Mapping[str, str], scratch: Path) -> Config
     outbound = Outbound()
     if not all(settings):
         # Some clients send their plain HTTP to HTTPS_PROXY, and would have done so without us.
-        http = _proxy(environ, "http" if _needs_http_proxy(config, environ) else "https")
+        http = _proxy(environ, "http" if _takes_plain_http(config, environ) else "https")
         outbound = Outbound(http, _proxy(environ, "https"), exemptions)
-    names = filter(environ.get, (*_BUNDLES, _ADDED_ROOTS, *_RARER_BUNDLES))
+    names = filter(environ.get, (*bundles.NAMES, *perl.FILES, *perl.FOLDERS))
     places = {environ[name]: name for name in names}
     ca_file = None
     found = (_read_roots(name, place, scratch / "trial.pem") for place, name in places.items())
@@ -58,31 +51,46 @@ def inherit(config: Config, environ: Mapping[str, str], scratch: Path) -> Config
 
 
 def for_command(
-    config: Config, environ: Mapping[str, str], forward_url: str, authority: Authority
+    config: Config,
+    environ: Mapping[str, str],
+    forward_url: str,
+    authority: Authority,
+    arguments: Sequence[str] = (),
+    python_hook: bool = True,
 ) -> dict[str, str]:
+    assert config.forward is not None
+    forward = BaseUrl.parse(forward_url).address
+    schemes = ("https", "http") if _takes_plain_http(config, environ) else ("https",)
     given = {**environ, "NODE_USE_ENV_PROXY": "1"}
-    for scheme in ("https", "http") if _needs_http_proxy(config, environ) else ("https",):
+    for scheme in schemes:
         given[f"{scheme}_proxy"] = given[f"{scheme.upper()}_PROXY"] = forward_url
-    for name in environ.keys() & _NO_PROXY:
-        before = _exemptions(environ, name)
-        kept = [exemption for exemption in before if not _hides_a_target(exemption, config)]
-        if not kept:
-            del given[name]
-        elif kept != before:
-            given[name] = ",".join(exemption.text for exemption in kept)
-    for name in (*_BUNDLES, _ADDED_ROOTS, *filter(environ.get, _RARER_BUNDLES)):
-        place = next(filter(None, map(environ.get, (name, *_BUNDLES.get(name, ())))), None)
-        if place:
-            path = authority.bundle_file.with_name(f"{name.lower()}.pem")
-            path.write_bytes(roots.bundle(roots.read(place), authority.certificate))
-        else:
-            path = authority.certificate_file if name == _ADDED_ROOTS else authority.bundle_file
-        given[name] = str(path)
+    for name in environ.keys() & _NO_PROXY or _NO_PROXY:
+        kept = [
+            each.text for each in _exemptions(environ, name) if not _hides_a_target(each, config)
+        ]
+        # axios sends a request to the proxy by itself, and Node would proxy that once more.
+        given[name] = ",".join([*kept, str(forward)])
+    outbound = config.forward.inherited
+    context = Context(environ, arguments, _origins(config), forward, schemes, outbound, authority)
+    given |= (bundle_variables := bundles.variables(context))
+    for client in (java, perl, php, wget):
+        given |= client.variables(context)
+    if python_hook:
+        given |= python.variables(context, bundle_variables)
     return given
 
 
+def _takes_plain_http(config: Config, environ: Mapping[str, str]) -> bool:
+    """Ruby reads only `http_proxy`, even for HTTPS. So it is set, unless that changes a route."""
+    assert config.forward is not None
+    if _needs_http_proxy(config, environ):
+        return True
+    if config.forward.proxy or config.forward.tunnel is not None:
+        return False
+    return _proxy_text(environ, "http") in ("", _proxy_text(environ, "https"))
+
+
 def _needs_http_proxy(config: Config, environ: Mapping[str, str]) -> bool:
-    """Otherwise the command's plain HTTP is left to go its own way."""
     if any(origin.scheme == "http" for origin in _origins(config)):
         return True
     # An entry that leaves NO_PROXY may have kept other hosts from the outbound proxy too.
@@ -115,6 +123,10 @@ def _read_roots(variable: str, place: str, trial: Path) -> bytes:
 
 def _proxy_variables(scheme: str) -> tuple[str, ...]:
     return f"{scheme}_proxy", f"{scheme.upper()}_PROXY", "all_proxy", "ALL_PROXY"
+
+
+def _proxy_text(environ: Mapping[str, str], scheme: str) -> str:
+    return next(filter(None, map(environ.get, _proxy_variables(scheme))), "")
 
 
 def _exemptions(environ: Mapping[str, str], name: str) -> list[Exemption]:

@@ -8,34 +8,45 @@ signal was for. So a witness waits in the group, and is asked whether it got the
 
 import contextlib
 import os
+import resource
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
-# One that was ignored at our start, as under nohup, is left so for the command to inherit.
-PASSED_ON = [
-    number
-    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2")
-    if signal.getsignal(number := signal.Signals[name]) != signal.SIG_IGN
-]
 
+def _named(names: str) -> set[int]:
+    return {getattr(signal, name) for name in names.split() if hasattr(signal, name)}
+
+
+# These cannot be caught, or tell of something that the receiver itself has done.
+_OUR_OWN = _named(
+    "SIGKILL SIGSTOP SIGCHLD SIGPIPE SIGXFSZ SIGTTIN SIGTTOU "
+    "SIGSEGV SIGBUS SIGFPE SIGILL SIGTRAP SIGSYS"
+)
+PASSED_ON = {*signal.valid_signals()} - _OUR_OWN
+FATAL = PASSED_ON - _named("SIGCONT SIGTSTP SIGURG SIGWINCH SIGINFO")  # unless handled
+
+# Its input ends only if the wrapper was killed, and so could not delete its own files.
 _WITNESS = """
-import os, signal
+import os, signal, sys
 while asked := os.read(0, 1):
     got = asked[0] in signal.sigpending()
     if got:
         signal.sigwait(asked)
     os.write(1, bytes([got]))
+import shutil
+shutil.rmtree(sys.argv[1])
 """
 
 
 class Witness:
-    def __init__(self) -> None:
+    def __init__(self, scratch: Path) -> None:
         # The child inherits the blocked signals, so it misses none while it starts.
         before = signal.pthread_sigmask(signal.SIG_BLOCK, PASSED_ON)
         try:
             self._process = subprocess.Popen(
-                [sys.executable, "-I", "-S", "-c", _WITNESS],
+                [sys.executable, "-I", "-S", "-c", _WITNESS, scratch],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
@@ -44,10 +55,13 @@ class Witness:
         finally:
             signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
-    def pass_on(self, number: int, command: "subprocess.Popen[bytes]") -> None:
+    def pass_on(self, number: int, pid: int) -> None:
         with contextlib.suppress(ProcessLookupError, PermissionError):
-            if not (self._got(number) and os.getpgid(command.pid) == os.getpgrp()):
-                command.send_signal(number)
+            if number == signal.SIGCONT:  # a stopped witness cannot be asked
+                self._process.send_signal(number)
+                os.kill(pid, number)
+            elif not (self._got(number) and os.getpgid(pid) == os.getpgrp()):
+                os.kill(pid, number)
 
     def close(self) -> None:
         with self._process:
@@ -60,3 +74,12 @@ class Witness:
         except OSError:
             return False
         return self._process.stdout.read(1) == b"\1"
+
+
+def die_of(number: int) -> None:
+    """A shell leaves its loop only if the job died of the Ctrl-C. Process 1 is immune."""
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))  # ours would replace the command's
+    if number != signal.SIGKILL:
+        signal.signal(number, signal.SIG_DFL)
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, [number])
+    signal.raise_signal(number)

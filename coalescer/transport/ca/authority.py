@@ -11,6 +11,7 @@ from pathlib import Path
 from coalescer.config import certificates, roots
 from coalescer.config.settings import Tls
 from coalescer.errors import ConfigError
+from coalescer.transport.ca import client_files, keystore
 
 _PRIVATE, _PUBLIC, _PUBLIC_FOLDER = 0o600, 0o644, 0o755
 
@@ -55,7 +56,19 @@ class Authority:
             # SSL_CERT_FILE may name this very bundle, whose old certificate must not live on.
             others = roots.without(roots.trusted(), stored + _read(self.certificate_file))
             _write(self.certificate_file, self.certificate, _PUBLIC)
-            _write(self.bundle_file, roots.bundle(others, self.certificate), _PUBLIC)
+            bundle = roots.bundle(others, self.certificate)
+            _write(self.bundle_file, bundle, _PUBLIC)
+        self.publish("truststore.jks", keystore.from_pem(bundle))
+        self.publish("wgetrc", client_files.wgetrc(self.bundle_file))
+        self.publish("php.ini", client_files.php_ini(self.bundle_file))
+
+    def publish(self, name: str, content: bytes, *, is_private: bool = False) -> Path:
+        """Write a file for clients, below the `public` folder."""
+        path = self.bundle_file.parent / name
+        with self._explaining():
+            _make_public_folder(path.parent)
+            _write(path, content, _PRIVATE if is_private else _PUBLIC)
+        return path
 
     def issue(self, hosts: Collection[str], files: Tls) -> None:
         """Write a server's certificate and its key."""

@@ -9,6 +9,7 @@ packages=(
   @azure/storage-blob@12.34.0
   @microsoft/microsoft-graph-client@3.0.7
   arangojs@10.4.0
+  axios@1.13.2
   dynamics-web-api@2.5.0
 )
 folder=.tools/node-clients

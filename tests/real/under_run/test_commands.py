@@ -63,6 +63,33 @@ def test_a_client_with_roots_of_its_own_is_named_as_the_cause(graph, tmp_path):
     assert "ignores HTTPS_PROXY" not in done.stderr
 
 
+def test_a_certificate_that_only_the_app_trusts_has_the_summary_name_ca_file(graph, tmp_path):
+    up, _ = graph
+    script = f"{CURL} --cacert both.pem {up.url}/v1.0/me"
+    command = "sh", "-c", f'cat company.pem "$SSL_CERT_FILE" >both.pem; {script}'
+
+    def under_run(**settings):
+        config = config_for(up, tmp_path, **settings)
+        return finish(run_command(*config, "--", *command), environment(), cwd=tmp_path)
+
+    assert "1 failed (upstream_tls). If only the app trusts" in (summary := under_run().stderr)
+    assert "`ca_file`" in summary
+    direct = finish(command, environment(), cwd=tmp_path).stdout
+    assert under_run(ca_file="company.pem").stdout == direct == '{"id":"a","version":"v1.0"}'
+
+
+def test_after_a_tunnelled_sign_in_the_summary_names_both_causes(graph, authority, tmp_path):
+    up, env = graph
+    with Origin(lambda _: reply(body=b"token"), server_tls(authority, "login.localhost")) as login:
+        host = f"login.localhost:{login.port}"
+        command = "sh", "-c", f"{CURL} https://{host}; {CURL} --noproxy '*' {up.url}/v1.0/me"
+        done = finish(run_command(*config_for(up, tmp_path), "--", *command), env)
+        assert done.stdout == finish(command, env).stdout == 'token{"id":"a","version":"v1.0"}'
+    _, wrong_url, ignored = done.stderr.splitlines()
+    assert f"other hosts, such as {host}." in wrong_url
+    assert "ignores HTTPS_PROXY" in ignored and "before Node 24" in ignored
+
+
 def test_the_outbound_proxy_and_its_exemptions_are_kept(graph, authority, tmp_path):
     up, env = graph
     tls = server_tls(authority, "login.localhost", "near.localhost")
