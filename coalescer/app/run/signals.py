@@ -42,6 +42,7 @@ shutil.rmtree(sys.argv[1])
 
 class Witness:
     def __init__(self, scratch: Path) -> None:
+        self._has_sent_a_stop = False
         # The child inherits the blocked signals, so it misses none while it starts.
         before = signal.pthread_sigmask(signal.SIG_BLOCK, PASSED_ON)
         try:
@@ -57,17 +58,30 @@ class Witness:
 
     def pass_on(self, number: int, pid: int) -> None:
         with contextlib.suppress(ProcessLookupError, PermissionError):
-            if number == signal.SIGCONT:  # a stopped witness cannot be asked
-                self._process.send_signal(number)
+            has_it = self._got(number) and os.getpgid(pid) == os.getpgrp()
+            # A stop that we sent may have come after the group's SIGCONT.
+            if not has_it or (number == signal.SIGCONT and self._has_sent_a_stop):
                 os.kill(pid, number)
-            elif not (self._got(number) and os.getpgid(pid) == os.getpgrp()):
-                os.kill(pid, number)
+            if number in (signal.SIGTSTP, signal.SIGCONT):
+                self._has_sent_a_stop = number == signal.SIGTSTP and not has_it
 
     def close(self) -> None:
         with self._process:
             self._process.kill()
 
     def _got(self, number: int) -> bool:
+        if self._is_stopped():  # with the whole group, of which only we were continued
+            self._process.send_signal(signal.SIGCONT)
+            self._ask(signal.SIGCONT)
+        return self._ask(number)
+
+    def _is_stopped(self) -> bool:
+        try:
+            return os.WIFSTOPPED(os.waitpid(self._process.pid, os.WUNTRACED | os.WNOHANG)[1])
+        except ChildProcessError:
+            return False
+
+    def _ask(self, number: int) -> bool:
         assert self._process.stdin is not None and self._process.stdout is not None
         try:
             self._process.stdin.write(bytes([number]))

@@ -107,6 +107,16 @@ def test_a_job_is_suspended_and_continued(wrapper, send):
         assert process.wait() == 0
 
 
+def test_a_job_that_was_stopped_as_a_group_is_continued_by_its_pid(wrapper):
+    with job(*wrapper, *WAITS) as process:
+        os.killpg(process.pid, signal.SIGSTOP)
+        os.waitpid(process.pid, os.WUNTRACED)
+        process.stdin.write(b"\n")
+        assert not select.select([process.stdout], [], [], 0.1)[0]
+        process.send_signal(signal.SIGCONT)
+        assert (next_line(process), process.wait()) == ("ended", 0)
+
+
 def test_ignored_and_blocked_signals_are_inherited(wrapper):
     report = (
         "from signal import *; print('started'); "
