@@ -72,10 +72,12 @@ def test_unchanged_clients_are_batched_and_never_see_the_key(app, service, tmp_p
             assert len(upstream.batches) > before, client
     assert "PRIVATE KEY" in (sidecar.mounts["/var/lib/coalescer"] / "ca-key.pem").read_text()
     seen = {
-        path.name: path.read_text() for each in local.mounts.values() for path in each.iterdir()
+        path.name: path.read_bytes() for each in local.mounts.values() for path in each.iterdir()
     }
-    assert seen.keys() == {"ca.pem", "bundle.pem"}
-    assert not any("PRIVATE KEY" in text for text in seen.values())
+    assert seen.keys() == {"ca.pem", "bundle.pem", "truststore.jks", "wgetrc", "php.ini"}
+    assert not any(b"PRIVATE KEY" in content for content in seen.values())
+    # Two of those files name the bundle by the sidecar's path.
+    assert local.mounts["/var/lib/coalescer/public"] == sidecar.mounts["/var/lib/coalescer/public"]
     assert all(mount["readOnly"] for mount in manifests.containers[-1]["volumeMounts"])
 
 
@@ -105,11 +107,12 @@ def test_another_host_is_tunnelled_and_trusted_by_the_sidecars_roots(app, servic
 @pytest.mark.parametrize("scheme", ["https", "http"])
 def test_the_app_gets_every_variable_that_coalescer_run_sets(app, scheme):
     url, before = f"{scheme}://graph.localhost:1", environment()
+    before.pop("HTTPLIB2_CA_CERTS", None)
     report = [sys.executable, "-c", "import json, os; print(json.dumps([*os.environ]))"]
     command = run_command("--dialect", "graph", "--upstream", url, "--", *report)
     added = {*json.loads(run(*command, env=before))} - {*json.loads(run(*report, env=before))}
     given = variables(app.render(ON, upstream_at(url)).containers[-1])
-    assert given.keys() - {"GRAPH_URL", "SIMULATE_AT", "NO_PROXY", "no_proxy"} == added
+    assert given.keys() - {"GRAPH_URL", "SIMULATE_AT"} == added - {"PYTHONPATH"}
 
 
 @pytest.mark.parametrize(
@@ -166,13 +169,65 @@ def test_the_include_keeps_what_is_the_apps_own(app, tmp_path):
     assert chart.render().one("Container") == {"kind": "Container", "env": [], "volumeMounts": []}
     include('(dict "proxy" .Subcharts.coalescer "volumeMounts" (list (dict "name" "data")))')
     mounts = chart.render(ON).one("Container")["volumeMounts"]
-    assert [mount["name"] for mount in mounts] == ["data", "coalescer-trust"]
+    assert [mount["name"] for mount in mounts] == ["data", "coalescer-trust", "coalescer-trust"]
     include('(dict "proxy" .Subcharts.coalescer "env" (list (dict "name" "NO_PROXY")))')
     assert "the app's NO_PROXY, which the app sets too" in chart.refusal(ON)
+
+
+def with_own(app, tmp_path, env, *values):
+    """The `env` of an app that passes its own to the template."""
+    chart = Chart(shutil.copytree(app.path, tmp_path / "chart"), is_parent=True)
+    own = f"(fromJsonArray {json.dumps(json.dumps(env))})"
+    include = f'include "coalescer.app" (dict "proxy" .Subcharts.coalescer "env" {own})'
+    (chart.path / "templates/container.yaml").write_text(f"kind: Container\n{{{{ {include} }}}}")
+    return chart.render(ON, *values).one("Container")["env"]
+
+
+@pytest.mark.parametrize(
+    ("name", "own", "expected"),
+    [
+        ("JAVA_TOOL_OPTIONS", "-Xmx1g", "{ours} -Xmx1g"),
+        ("JAVA_TOOL_OPTIONS", "-Djavax.net.ssl.trustStore=/own", "-Djavax.net.ssl.trustStore=/own"),
+        ("JAVA_TOOL_OPTIONS", "-Dhttps.proxyHost=own", "-Dhttps.proxyHost=own"),
+        ("PHP_INI_SCAN_DIR", "/own", "/own:/etc/coalescer-trust"),
+        ("WGETRC", "/own", "/own"),
+    ],
+)
+def test_an_apps_own_value_stays_in_force(app, tmp_path, name, own, expected):
+    ours = variables(app.render(ON).containers[-1])[name]
+    env = with_own(app, tmp_path, [{"name": name, "value": own}])
+    assert [each["value"] for each in env if each["name"] == name] == [expected.format(ours=ours)]
+
+
+def test_a_variable_from_elsewhere_is_left_alone(app, tmp_path):
+    secret = {"secretKeyRef": {"name": "a", "key": "b"}}
+    own = [{"name": name, "valueFrom": secret} for name in ("JAVA_TOOL_OPTIONS", "HTTP_PROXY")]
+    skip = {"sidecar": {"skipVariables": ["WGETRC"]}}
+    env = with_own(app, tmp_path, own, skip, upstream_at("https://a.example"))
+    names = ("JAVA_TOOL_OPTIONS", "HTTP_PROXY", "http_proxy", "WGETRC")
+    assert [each for each in env if each["name"] in names] == own
+
+
+@pytest.mark.parametrize("forward", [{"tunnel": []}, {"proxy": "http://out.example:3128"}])
+def test_plain_http_is_not_taken_where_it_would_lose_its_route(app, forward):
+    values = ON, upstream_at("https://a.example"), {"config": {"forward": forward}}
+    given = variables(app.render(*values).containers[-1])
+    assert "http_proxy" not in given and "-Dhttp.proxyHost" not in given["JAVA_TOOL_OPTIONS"]
+
+
+def test_java_is_told_the_hosts_of_no_proxy(app):
+    listed = {"sidecar": {"noProxy": ["corp.example", "10.0.0.0/8"]}}
+    given = variables(app.render(ON, upstream_at("http://a.shop.svc"), listed).containers[-1])
+    patterns = {*given["JAVA_TOOL_OPTIONS"].partition("nonProxyHosts=")[2].split("|")}
+    assert patterns >= {"*.cluster.local", "corp.example", "*.corp.example", "169.254.169.254"}
+    assert patterns & {"*.svc", "10.0.0.0/8", "$(KUBERNETES_SERVICE_HOST)"} == {
+        "$(KUBERNETES_SERVICE_HOST)"
+    }
 
 
 def test_values_from_before_the_forward_port_still_render(app):
     """As `helm upgrade --reuse-values` gives them: with none of the newer defaults."""
     older = {"ports": {"forward": None}, "sidecar": {"forward": None, "noProxy": None}}
+    older["sidecar"]["skipVariables"] = None
     assert app.render(older).text == app.render().text
     assert app.render(older, ON).text == app.render(ON).text

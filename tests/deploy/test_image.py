@@ -158,7 +158,7 @@ def test_the_forward_port_works_on_volumes_that_root_owns(image, app, tmp_path):
         assert buildah.wait(60) == 0
     public = tmp_path / "coalescer-trust"
     modes = {path.name: path.stat().st_mode & 0o777 for path in public.iterdir()}
-    assert modes == {"ca.pem": 0o644, "bundle.pem": 0o644}
+    assert modes.keys() >= {"ca.pem", "bundle.pem"} and {*modes.values()} == {0o644}
     assert (public / "bundle.pem").read_text().count("BEGIN CERTIFICATE") > 50
     assert (tmp_path / "coalescer-authority/ca-key.pem").stat().st_mode & 0o777 == 0o600
 

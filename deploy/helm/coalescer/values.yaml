@@ -96,6 +96,8 @@ sidecar:
   forward: false
   # Hosts for the app's NO_PROXY, besides loopback, the cluster's names and the metadata address.
   noProxy: []
+  # Variables that coalescer.app must not set, such as a JAVA_TOOL_OPTIONS that the app's image has.
+  skipVariables: []
 
 gateway:
   replicas: 2

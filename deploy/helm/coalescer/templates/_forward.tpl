@@ -20,21 +20,39 @@ with some of its own, (dict "proxy" CONTEXT "env" LIST "volumeMounts" LIST).
 {{- fail (printf "sidecar.forward: sets the app's %s, which the app sets too; leave it out, and use sidecar.noProxy, config.forward.proxy or the sidecar's own SSL_CERT_FILE" .name) }}
 {{- end }}
 {{- end }}
+{{- $optional := include "coalescer.clientVariables" $proxy | fromYaml }}
+{{- range $proxy.Values.sidecar.skipVariables }}
+{{- $_ := unset $optional . }}
+{{- end }}
+{{- $own := list }}
+{{- range $env }}
+{{- $own = append $own (include "coalescer.joinedVariable" (dict "own" . "ours" (get $optional .name)) | fromYaml) }}
+{{- $_ := unset $optional .name }}
+{{- /* Clients differ on which of the two spellings wins. */}}
+{{- if eq (lower .name) "http_proxy" }}{{ $optional = omit $optional "HTTP_PROXY" "http_proxy" }}{{ end }}
+{{- end }}
 {{- $added := list }}
-{{- range $name, $value := $variables }}
+{{- range $name, $value := merge $variables $optional }}
 {{- $added = append $added (dict "name" $name "value" $value) }}
 {{- end }}
-{{- $env = concat $added $env }}
-{{- $mounts = append $mounts (dict "name" "coalescer-trust" "mountPath" "/etc/coalescer-trust" "readOnly" true) }}
+{{- $env = concat $added $own }}
+{{- /* wgetrc and php.ini name the bundle by its path in the sidecar. */}}
+{{- range list "/etc/coalescer-trust" "/var/lib/coalescer/public" }}
+{{- $mounts = append $mounts (dict "name" "coalescer-trust" "mountPath" . "readOnly" true) }}
+{{- end }}
 {{- end }}
 {{- toYaml (dict "env" $env "volumeMounts" $mounts) }}
 {{- end }}
 
+{{- define "coalescer.hasPlainTarget" -}}
+{{- range compact (values .Values.config.targets) }}
+{{- if not (hasPrefix "https://" .upstream) }}true{{ end }}
+{{- end }}
+{{- end }}
+
 {{- define "coalescer.appVariables" -}}
 {{- $proxies := list "HTTPS_PROXY" }}
-{{- range compact (values .Values.config.targets) }}
-{{- if not (hasPrefix "https://" .upstream) }}{{ $proxies = list "HTTPS_PROXY" "HTTP_PROXY" }}{{ end }}
-{{- end }}
+{{- if include "coalescer.hasPlainTarget" . }}{{ $proxies = append $proxies "HTTP_PROXY" }}{{ end }}
 {{- range $name := $proxies }}
 {{- range list $name (lower $name) }}
 {{ . }}: http://127.0.0.1:{{ include "coalescer.forwardPort" $ }}
@@ -76,6 +94,10 @@ identities. An entry that covers a target is left out, or that target's calls wo
 {{- end }}
 {{- end }}
 {{- end }}
+{{- end }}
+{{- /* axios sends a request to the proxy by itself, and Node would proxy that once more. */}}
+{{- if not (has "127.0.0.1" $entries) }}
+{{- $entries = append $entries (print "127.0.0.1:" (include "coalescer.forwardPort" .)) }}
 {{- end }}
 {{- concat $entries (.Values.sidecar.noProxy | default list) | uniq | join "," }}
 {{- end }}
