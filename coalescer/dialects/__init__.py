@@ -10,6 +10,7 @@ from coalescer.dialects.embeddings.dialect import Embeddings
 from coalescer.dialects.graph import Graph
 from coalescer.dialects.json_rpc.dialect import JsonRpc
 from coalescer.dialects.odata.dialect import OData
+from coalescer.dialects.open_inference.dialect import OpenInference
 
 DIALECTS: dict[str, type[Dialect]] = {
     "graph": Graph,
@@ -21,4 +22,5 @@ DIALECTS: dict[str, type[Dialect]] = {
     "bulk": Bulk,
     "embeddings": Embeddings,
     "json-rpc": JsonRpc,
+    "open-inference": OpenInference,
 }

@@ -38,7 +38,11 @@ def graph(**settings):
 
 
 @pytest.mark.parametrize(
-    "example", ["arangodb", "couchdb", "embeddings", "json-rpc", "kserve", "lookup", "mlflow", None]
+    "example",
+    [
+        *("arangodb", "couchdb", "embeddings", "json-rpc", "kserve", "lookup", "mlflow", "triton"),
+        None,
+    ],
 )
 def test_a_config_means_the_same_after_rendering(gateway, tmp_path, example):
     text = (ROOT / f"config/{example}.yaml").read_text() if example else TEMPLATES
@@ -85,6 +89,9 @@ def test_both_accept(gateway, tmp_path, config):
         (graph(batch_api="arrays"), "graph.batch_api", "arangodb"),
         (graph(reads=["eth_call"]), "graph.reads", "json-rpc"),
         (graph(dialect="arangodb", batch_api="array"), "graph.batch_api", "arrays"),
+        (graph(models=["forest"]), "graph.models", "open-inference"),
+        (graph(dialect="open-inference"), "graph.models", '[forest, "ranker-*"]'),
+        (graph(dialect="open-inference", models=[]), "graph.models", '[forest, "ranker-*"]'),
         (graph(dialect="bulk"), "graph.endpoints", "a list of endpoints"),
         (graph(dialect="bulk", endpoints=[LOOKUP | {"item": {"id": None}}]), "[0].item", '"{id}"'),
         (graph(dialect="bulk", endpoints=[{"call": "GET /{id}"}]), "endpoints", "results"),

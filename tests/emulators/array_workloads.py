@@ -9,6 +9,7 @@ from .arango_arrays import ArangoArraysEmulator
 from .bulk_workload import BulkWorkload
 from .embeddings import LONGEST_INPUT, EmbeddingsEmulator, vector_of
 from .json_rpc import JsonRpcEmulator
+from .open_inference import OpenInferenceEmulator, score_of
 from .workloads import WORKLOADS, Arango, Workload, stock_names
 
 JSON = {"Content-Type": "application/json"}
@@ -66,6 +67,70 @@ class Embeddings(Workload):
             ("POST", self.PATH, JSON, b'{"model": "small", "input": "\\ud800"}'),
             ("GET", "/v1/models", {}, None),
         ]
+
+
+class OpenInference(Workload):
+    """As with embeddings, `write` is just one more read."""
+
+    PATH = "/v2/models/scorer/infer"
+
+    def emulator(self, **options):
+        return OpenInferenceEmulator(**options)
+
+    def infer(self, row, credential):
+        body = {"id": f"id-{row[0]}-{row[1]}", "inputs": [tensor([row])]}
+        return Ask("POST", self.PATH, self.headers(credential), body)
+
+    def write(self, n, credential="a"):
+        return self.infer([n, 1], credential)
+
+    def read(self, n, credential="a"):
+        return self.infer([n, 0], credential)
+
+    def is_own(self, ask, answer):
+        reply, row = answer.json(), {"x": ask.body["inputs"][0]["data"]}
+        scores = reply["outputs"][0]
+        own = ask.body["id"], [1, 2], score_of(row)
+        return (reply["id"], scores["shape"], scores["data"]) == own
+
+    def times_ran(self, up, n):
+        row = {"x": self.write(n).body["inputs"][0]["data"]}
+        return sum(entry.json_object().get("row") == row for entry in list(up.ledger))
+
+    def comparable(self, body):
+        return json.dumps(json.loads(body), sort_keys=True).encode()
+
+    def writes_in(self, up):
+        return []
+
+    def variety(self, n, name, text):
+        rows = tensor([[n, 0.1], [2.5, n]])
+        texts = tensor([[name], [text]], name="note", datatype="BYTES")
+        bodies = [
+            {"inputs": [rows]},
+            {"inputs": [rows], "id": text},
+            {"inputs": [rows, texts], "id": name},
+            {"inputs": [rows | {"data": [[n, 0.1], [2.5, n]]}]},
+            {"inputs": [rows], "outputs": [{"name": "label"}]},
+            {"inputs": [rows], "parameters": {"top": n % 2}},
+            {"inputs": [rows | {"data": [n, 1, 2]}]},
+            {"inputs": [rows, tensor([[n]], name="short")]},
+            {"inputs": [tensor([[n, -1.5]])], "parameters": {"careless": True}},
+            {"inputs": [rows], "parameters": {"careless": True}},
+        ]
+        return [
+            *(("POST", self.PATH, {}, body) for body in bodies),
+            ("POST", "/v2/models/ranker-1/versions/2/infer", {}, bodies[0]),
+            ("POST", "/v2/models/ranker-missing/infer", {}, bodies[0]),
+            ("POST", self.PATH, JSON, b'{"inputs": '),
+            ("GET", "/v2/health/ready", {}, None),
+        ]
+
+
+def tensor(rows, **members):
+    """In the Open Inference Protocol's form, with flat data."""
+    shape, data = [len(rows), len(rows[0])], [value for row in rows for value in row]
+    return {"name": "x", "shape": shape, "datatype": "FP64", "data": data, **members}
 
 
 class JsonRpc(Workload):
@@ -169,4 +234,10 @@ SUBJECTS = {
     "bulk": Subject("bulk", BulkWorkload(), shares_a_lane=False, **_WHOLE_CALLS),
     "embeddings": Subject("embeddings", Embeddings(), has_writes=False, **_WHOLE_CALLS),
     "json-rpc": Subject("json-rpc", JsonRpc(reads=["item_get*"]), **_WHOLE_CALLS),
+    "open-inference": Subject(
+        "open-inference",
+        OpenInference(models=["scorer", "ranker-*"]),
+        has_writes=False,
+        **_WHOLE_CALLS,
+    ),
 }

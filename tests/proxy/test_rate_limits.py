@@ -152,7 +152,7 @@ async def test_a_429_pauses_its_lane_by_whichever_way_the_call_went(way):
     assert ("merged" in [answer.how for answer in answers]) == (way == "merged")
 
 
-@pytest.mark.parametrize("name", ["bulk", "embeddings", "json-rpc"])
+@pytest.mark.parametrize("name", ["bulk", "embeddings", "json-rpc", "open-inference"])
 async def test_a_bypassed_call_s_429_pauses_the_lanes_that_its_body_could_have_chosen(name):
     workload = SUBJECTS[name].workload
     write, settings = workload.write(1), {"throttle": {"retries": 1}, **workload.settings}

@@ -7,7 +7,7 @@ import signal
 import pytest
 
 from tests.emulators import FAULTS
-from tests.emulators.array_workloads import SUBJECTS
+from tests.emulators.array_workloads import SUBJECTS, tensor
 from tests.emulators.workloads import WORKLOADS
 from tests.support.client import Ask, send, send_all, send_bytes
 from tests.support.proxy import Proxy
@@ -25,6 +25,10 @@ def secretive(workload, n):
     if "jsonrpc" in write.body:
         body = {**write.body, "id": "hush", "params": {**write.body["params"], "password": "hush"}}
         return Ask(write.method, write.target + "?api-key=hush", headers, body)
+    if "inputs" in write.body:
+        inputs = [tensor([[f"hush {n}"]], name="hush", datatype="BYTES")]
+        body = {"id": "hush", "inputs": inputs, "parameters": {"password": "hush"}}
+        return Ask(write.method, write.target + "?key=hush", headers, body)
     if "input" in write.body:
         body = {**write.body, "input": f"hush {n}", "user": "hush"}
         return Ask(write.method, write.target + "?key=hush", headers, body)

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from coalescer.dialects.bulk import ordering, packing
 from coalescer.dialects.bulk.packing import WrongReply
-from coalescer.dialects.common import quoting, rules
+from coalescer.dialects.common import arrays, quoting, rules
 from coalescer.dialects.parts import BatchRequest, Decoded, Direct, Part, Reason
 from coalescer.errors import MalformedError
 from coalescer.messages import Request, Response
@@ -17,7 +17,6 @@ from coalescer.wire.json_pointer import Pointer
 _NO_ARRAY = Direct(Reason.BODY, "the body has no items where `join` points", "endpoints")
 _TOO_MANY = Direct(Reason.TOO_LARGE, "it has more items than `max_items`", "endpoints")
 _REPEATS = Direct(Reason.BODY, "the body repeats a member's name, or its array")
-_REMARKS = ("error", "errors", "warning", "warnings")
 
 
 class _Notes(NamedTuple):
@@ -109,7 +108,7 @@ class Joins(packing.Packing):
             if (value := pointer.find(rest)) and (around := pointer.around(rest, value)):
                 rest = b"null".join(around)
         for parent in self.endpoint.results.parents():
-            if packing.has_something_in(parent.find(rest) or b"", _REMARKS):
+            if arrays.has_remarks(parent.find(rest) or b""):
                 return "an error or a warning"
         for found in json_shape.arrays_in(rest):
             if len(found) == count:

@@ -30,7 +30,6 @@ _ERROR_MARGIN = re.compile(rb'"errors?"\s*+:[\s\[]*+-?[0-9]')
 _SENT_429 = re.compile(rb':\s*+"?429\b')  # which a result may only be repeating
 _STATUS_NAMES = ("status", "statusCode", "status_code", "code")
 _MAY_REPORT = re.compile(rb'"(?:status|statusCode|status_code|code|ok|success)"')
-_NOTHING = frozenset({b"null", b"false", b"0", b'""', b"[]", b"{}"})
 
 
 class WrongReply(Exception):
@@ -143,7 +142,7 @@ def is_blank(result: bytes) -> bool:
 
 
 def reports_an_error(value: bytes) -> bool:
-    return b'"error' in value and has_something_in(value, ("error", "errors"))
+    return b'"error' in value and arrays.has_something_in(value, ("error", "errors"))
 
 
 def reports_a_failure(result: bytes) -> bool:
@@ -168,9 +167,3 @@ def _texts_of(members: arrays.Members, names: Iterable[str]) -> list[str]:
 def _describes_an_error(result: bytes) -> bool:
     """Not with a bare number, which is more often a prediction's margin."""
     return reports_an_error(result) and not _ERROR_MARGIN.search(result)
-
-
-def has_something_in(value: bytes, names: Iterable[str]) -> bool:
-    members = json_pointer.members(value)
-    found = (bytes(members[name]) for name in names if name in members)
-    return any(b"".join(member.split()) not in _NOTHING for member in found)

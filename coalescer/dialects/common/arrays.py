@@ -1,7 +1,7 @@
 """What the protocols share whose batch is a JSON array, with no head for each part."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import msgspec
@@ -10,7 +10,7 @@ from coalescer.dialects.common import rules
 from coalescer.dialects.parts import Direct, Lane, Reason
 from coalescer.errors import MalformedError
 from coalescer.messages import Headers, Request, Response, media_type, without
-from coalescer.wire import json_text
+from coalescer.wire import json_pointer, json_text
 
 Members = dict[str, msgspec.Raw]
 
@@ -27,6 +27,7 @@ _KEY_IN_QUERY = re.compile(rf"(?i)(?:^|&)(?:{_PLAIN_KEY})=([^&]*)")
 _KEY_OR_ID_IN_QUERY = re.compile(rf"(?i)(?:^|&)(?:{_PLAIN_KEY}|key|token)=([^&]*)")
 _NOT_PLAIN_JSON = Direct(Reason.BODY, "the body's Content-Type is not application/json")
 NOT_AN_OBJECT = Direct(Reason.BODY, "the body is not one JSON object that every parser reads alike")
+_NOTHING = frozenset({b"null", b"false", b"0", b'""', b"[]", b"{}"})
 
 _ANY = msgspec.json.Decoder()
 _MEMBERS = msgspec.json.Decoder(Members)
@@ -79,6 +80,21 @@ def is_array(text: bytes) -> bool:
 
 def read_elements(text: bytes | msgspec.Raw) -> list[msgspec.Raw]:
     return json_text.decode(_ELEMENTS, text)
+
+
+def holds_a_list(value: bytes | msgspec.Raw) -> bool:
+    return b"[" in json_text.outside_strings(bytes(value))[0]
+
+
+def has_something_in(value: bytes, names: Iterable[str]) -> bool:
+    members = json_pointer.members(value)
+    found = (bytes(members[name]) for name in names if name in members)
+    return any(b"".join(member.split()) not in _NOTHING for member in found)
+
+
+def has_remarks(value: bytes) -> bool:
+    """Whether an object holds an error or a warning, which may be about any caller's input."""
+    return has_something_in(value, ("error", "errors", "warning", "warnings"))
 
 
 def batch_request(lane: Lane, body: bytes, method: str = "POST") -> Request:

@@ -13,9 +13,9 @@ import msgspec
 from msgspec.structs import replace
 
 from coalescer.dialects.array_dialect import ArrayDialect
-from coalescer.dialects.common import arrays, limit_errors, quoting, refusals
+from coalescer.dialects.common import arrays, model_errors
 from coalescer.dialects.common.arrays import Members
-from coalescer.dialects.common.refusals import Refusal, Trouble
+from coalescer.dialects.common.refusals import Refusal
 from coalescer.dialects.embeddings import token_usage
 from coalescer.dialects.parts import (
     ASK_DIRECTLY,
@@ -27,7 +27,7 @@ from coalescer.dialects.parts import (
     Part,
     Reason,
 )
-from coalescer.errors import MalformedError, Outcome
+from coalescer.errors import MalformedError
 from coalescer.messages import Request, Response
 from coalescer.schema import values
 from coalescer.wire import json_pointer, json_text
@@ -43,9 +43,6 @@ _HOSTED = re.compile(
 _MOST_BYTES = 300_000
 # Jina's `late_chunking` embeds each input in the light of the others.
 _NOT_PER_INPUT = ("late_chunking", "stream")
-# How servers refuse a call for one input: OpenAI 400, TEI 413, FastAPI 422, llama.cpp 500.
-# A 200 is unreadable if one vector holds a NaN.
-_BAD_INPUT_STATUSES = frozenset({200, 400, 413, 422, 500})
 _SAMPLED_CHARACTERS = 128  # of a vector in base64: 24 numbers
 
 _INDEX = msgspec.json.Decoder(int)
@@ -151,7 +148,7 @@ class Embeddings(ArrayDialect):
         if vectors is None:
             complaint = "/data does not hold one `embedding` for each `index`"
             return Decoded(complaint=complaint, one_part_may_be_why=True)
-        if any(_holds_a_list(value) for name, value in members.items() if name != "data"):
+        if any(arrays.holds_a_list(value) for name, value in members.items() if name != "data"):
             return Decoded(complaint="a list beside /data may hold something of each input")
         usages = token_usage.share_out(members.get("usage"), [part.notes.size for part in parts])
         headers, omits_zero = arrays.shared_headers(reply), "index" not in vectors[0]
@@ -168,19 +165,8 @@ class Embeddings(ArrayDialect):
         return decoded
 
     def refusal(self, batch: BatchRequest, reply: Response) -> Refusal:
-        if reply.status in _BAD_INPUT_STATUSES:
-            if limit_errors.hints_at_item_limit(reply, sum(part.items for part in batch.parts)):
-                return refusals.TOO_MANY
-            return Refusal(Outcome.UNKNOWN, Trouble.PART)
-        usual = super().refusal(batch, reply)
-        # Single calls have the same URL. A 403 or a 404 is most often about the lane's model.
-        if usual.trouble in (Trouble.LANE, Trouble.ENDPOINT):
-            return refusals.PERHAPS_THE_BATCH
-        # Gateways add the start of a request to their errors, even to a 429.
         inputs = b",".join([part.notes.elements for part in batch.parts])
-        if usual.is_general and quoting.quotes_an_element(reply.body, inputs):
-            return Refusal(usual.outcome, Trouble.NONE)
-        return usual
+        return model_errors.meaning(batch, reply, [inputs])
 
     def why_refused(self, lane: Lane, reply: Response) -> str:
         return "the server fails joined inputs that it takes one by one; try a lower `max_items`"
@@ -244,10 +230,6 @@ def _is_blank(embedding: bytes) -> bool:
         return False
     # Most of them, since a vector of bytes has any pattern here and there.
     return 2 * sum(map(math.isfinite, numbers)) < len(numbers) or not packed.strip(b"A=")
-
-
-def _holds_a_list(value: msgspec.Raw) -> bool:
-    return b"[" in json_text.outside_strings(bytes(value))[0]
 
 
 def _renumbered(vectors: list[Members], omits_zero: bool) -> list[dict[str, object]]:

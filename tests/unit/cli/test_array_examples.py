@@ -10,6 +10,7 @@ from coalescer.cli import main
 
 EXAMPLES = Path(__file__).parents[3] / "config"
 DOCUMENTS = "/_db/shop/_api/document/items"
+INFERENCE = {"inputs": [{"name": "hush", "shape": [1], "datatype": "BYTES", "data": ["hush"]}]}
 
 
 def explain(example, method, url, body=None):
@@ -36,6 +37,8 @@ def call(method):
         (("json-rpc", "POST", "/", call("eth_call")), "verdict   batched"),
         (("json-rpc", "POST", "/", call("debug_traceCall")), "chain.exclude_methods"),
         (("json-rpc", "POST", "/", [call("eth_call")]), "reason=nested_batch"),
+        (("triton", "POST", "/v2/models/ranker-1/infer", INFERENCE), "for the model ranker-1"),
+        (("triton", "POST", "/v2/models/other/infer", INFERENCE), "models.models"),
         (("arangodb", "GET", f"{DOCUMENTS}/a"), "for document reads"),
         (("arangodb", "POST", DOCUMENTS, {"_key": "hush"}), "for document inserts"),
         (("arangodb", "DELETE", f"{DOCUMENTS}/a"), "arango.batch_api"),
@@ -60,6 +63,11 @@ def test_explain_s_lane_id_follows_the_body_s_other_members():
         ("dialect: json-rpc, reads: ['eth_(get|call)']", "t.reads[0]: expected a method's name"),
         ("dialect: json-rpc, reads: 'eth_call, eth_get*'", "such as eth_get*"),
         ("dialect: json-rpc, read: [eth_call]", "Did you mean 'reads'?"),
+        ("dialect: open-inference", "t.models: missing; expected the models whose first dimension"),
+        ("dialect: open-inference, models: []", 'such as [forest, "ranker-*"]'),
+        ("dialect: open-inference, models: {a: b}", 'such as [forest, "ranker-*"]'),
+        ("dialect: open-inference, models: 'a, b'", "t.models[0]: expected a model's name"),
+        ("dialect: open-inference, model: a", "Did you mean 'models'?"),
         ("dialect: embeddings, max_items: 0", "t.max_items: expected a whole number"),
         ("dialect: embeddings, part_headers: [api-key]", "cannot travel per part"),
     ],

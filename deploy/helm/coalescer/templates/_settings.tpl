@@ -45,16 +45,19 @@ without failing the upgrade, so it is better to hear of one here. `coalescer che
 {{- define "coalescer.checkDialect" -}}
 {{- $place := first . }}
 {{- $target := last . }}
-{{- range $key, $dialect := dict "endpoints" "bulk" "batch_api" "arangodb" "max_items" "embeddings" "reads" "json-rpc" "exclude_methods" "json-rpc" }}
-{{- if and (get $target $key) (ne $target.dialect $dialect) }}
-{{- fail (printf "%s.%s: is a setting of %s, not of %s" $place $key $dialect $target.dialect) }}
+{{- range $key, $dialects := dict "endpoints" "bulk" "batch_api" "arangodb" "max_items" "embeddings and open-inference" "reads" "json-rpc" "exclude_methods" "json-rpc" "models" "open-inference" }}
+{{- if and (get $target $key) (not (has $target.dialect (splitList " and " $dialects))) }}
+{{- fail (printf "%s.%s: is a setting of %s, not of %s" $place $key $dialects $target.dialect) }}
 {{- end }}
+{{- end }}
+{{- if and (eq $target.dialect "open-inference") (not $target.models) }}
+{{- fail (printf `%s.models: missing; expected the models whose first dimension is rows, such as [forest, "ranker-*"]` $place) }}
 {{- end }}
 {{- if and (eq $target.dialect "bulk") (not $target.endpoints) }}
 {{- fail (printf "%s.endpoints: missing; bulk needs a list of endpoints, each with call, results, and either join or item and into" $place) }}
 {{- end }}
 {{- range $number, $endpoint := $target.endpoints }}
-{{- range $key := list "item" "reply" }}
+{{- range $key := list "item" "body" "reply" "status" }}
 {{- with regexFind `\{"[^"]*":null\}` (toJson (get $endpoint $key)) }}
 {{- $name := trimPrefix `{"` . | trimSuffix `":null}` }}
 {{- fail (printf `%s.endpoints[%d].%s: YAML reads {%s} as keys and values; write "{%s}", in quotes` $place $number $key $name $name) }}
