@@ -39,7 +39,7 @@ def test_other_spellings_of_a_name(name):
 
 @pytest.mark.parametrize(
     ("name", "expected"),
-    [("kserv", "Did you mean 'kserve'?"), ("../compose", "`coalescer init` lists"), ("", "lists")],
+    [("kserv", "Did you mean 'kserve'"), ("../compose", "`coalescer init` lists"), ("", "lists")],
 )
 def test_an_unknown_name_prints_no_config(name, expected):
     result = run("init", name)
