@@ -9,6 +9,7 @@ from benchmarks import aims, chart, closed_loop, cost, open_loop, report, server
 _SCENARIOS = {
     "cpu": cost.cpu,
     "listeners": cost.listeners,
+    "tracing": cost.tracing,
     "gains": closed_loop.gains,
     "growth": cost.growth,
     "footprint": cost.footprint,

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import time
 
 from benchmarks import servers, wrk
@@ -66,6 +67,37 @@ def listeners(effort: Effort) -> None:
     first = next(iter(costs.values()))
     rows = [[name, figure(cost, 0), figure(ratios(cost, first), 2)] for name, cost in costs.items()]
     table("CPU per request of a listener that gives a fixed answer", ["", "µs", "ratio"], rows)
+
+
+def tracing(effort: Effort) -> None:
+    """Callers send `traceparent` either way. The exporting thread's time is counted too."""
+    os.environ["OTEL_BSP_SCHEDULE_DELAY"] = "250"  # or most spans would be sent between samples
+    with contextlib.ExitStack() as stack:
+        service, collector = (stack.enter_context(servers.upstream()) for _ in range(2))
+        off = stack.enter_context(servers.coalescer(service))
+        on = stack.enter_context(
+            servers.coalescer(service, {"tracing": {"endpoint": collector.url}})
+        )
+        subjects = {"off": (off, 0.01), "none sampled": (on, 0), "1 in 100 sampled": (on, 0.01)}
+        measures = {
+            name: functools.partial(
+                wrk.sample, server, service, Load(GRAPH, sampled_share=share), 1.5 * effort.scale
+            )
+            for name, (server, share) in {**subjects, "all sampled": (on, 1)}.items()
+        }
+        samples = in_turn(effort._replace(rounds=effort.rounds**2), measures)
+        exported, failed, dropped = (
+            on.metric(f'coalescer_spans_total{{result="{result}"}}')
+            for result in ("exported", "failed", "dropped")
+        )
+    costs = {name: [sample.cpu_us for sample in got] for name, got in samples.items()}
+    rows = []
+    for name, cost in costs.items():
+        relative = ratios(cost, costs["off"])
+        target = against(relative, at_most=1.1) if name == "1 in 100 sampled" else ""
+        rows.append([name, figure(cost, 0), figure(relative, 2), target])
+    table("CPU per Graph request with tracing", ["", "µs", "to off", "target"], rows)
+    print(f"\n{exported:,.0f} spans were exported, {failed:,.0f} failed, {dropped:,.0f} dropped.")
 
 
 def growth(effort: Effort) -> None:

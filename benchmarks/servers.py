@@ -11,7 +11,7 @@ import sys
 import tempfile
 import time
 import urllib.request
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -67,6 +67,11 @@ class Server:
         with urllib.request.urlopen(f"http://127.0.0.1:{self.admin_port}/status.json") as answer:
             return dict(json.load(answer)["targets"][0])
 
+    def metric(self, sample: str) -> float:
+        """One of a Coalescer process's samples, by its name and labels as they are written."""
+        with urllib.request.urlopen(f"http://127.0.0.1:{self.admin_port}/metrics") as answer:
+            return float(answer.read().decode().partition(f"\n{sample} ")[2].split()[0])
+
     def answered(self) -> int:
         return int(sum(self.status()["requests"].values()))
 
@@ -102,14 +107,16 @@ def nginx(service: Server) -> Iterator[Server]:
 
 
 @contextlib.contextmanager
-def coalescer(service: Server, **targets: dict[str, object]) -> Iterator[Server]:
-    """A proxy with default settings but for `targets`, each routed by its name as a prefix."""
+def coalescer(
+    service: Server, top: Mapping[str, object] | None = None, /, **targets: dict[str, object]
+) -> Iterator[Server]:
+    """A proxy with default settings but for `top` and `targets`, whose names are their prefixes."""
     port, admin_port = _free_port(), _free_port()
     base: dict[str, object] = {"dialect": "graph", "upstream": service.url}
     routed = {name: {**base, "prefix": f"/{name}", **own} for name, own in targets.items()}
     config = {"listen": port, "admin": admin_port, "targets": routed or {"graph": base}}
     with tempfile.NamedTemporaryFile("w", suffix=".yaml") as file:
-        json.dump(config, file)
+        json.dump({**config, **(top or {})}, file)
         file.flush()
         command = (sys.executable, "-m", "coalescer", "serve", "--config", file.name)
         with _start(port, *command) as server:

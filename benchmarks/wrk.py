@@ -17,13 +17,18 @@ local padding = string.rep("t", 1200)
 local body = '{"a":"' .. string.rep("x", %(body_size)d) .. '"}'
 local write_tail = "Content-Type: application/json\\r\\n"
   .. "Content-Length: " .. #body .. "\\r\\n\\r\\n" .. body
+local function traceparent()
+  if %(sampled_share)f < 0 then return "" end
+  local flags = math.random() < %(sampled_share)f and 1 or 0
+  return string.format("traceparent: 00-%%032x-%%016x-%%02x\\r\\n", n, n, flags)
+end
 request = function()
   n = n + 1
   local writes = %(write_every)d > 0 and n %% %(write_every)d == 0
   return (writes and "PATCH" or "GET") .. " %(path)s" .. n .. " HTTP/1.1\\r\\nHost: 127.0.0.1\\r\\n"
     .. "Authorization: Bearer " .. padding .. (math.floor(n / %(run)d) %% %(tokens)d) .. "\\r\\n"
     .. "Accept: application/json\\r\\nUser-Agent: bench\\r\\nclient-request-id: " .. n .. "\\r\\n"
-    .. (writes and write_tail or "\\r\\n")
+    .. traceparent() .. (writes and write_tail or "\\r\\n")
 end
 """
 
@@ -35,6 +40,7 @@ class Load(NamedTuple):
     run: int = 1  # requests in a row on one token
     write_every: int = 0
     body_size: int = 100
+    sampled_share: float = -1  # of the requests' `traceparent`s; below 0, they have none
 
 
 class Sample(NamedTuple):

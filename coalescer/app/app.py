@@ -12,6 +12,7 @@ from typing import Any
 from coalescer.app.admin import status
 from coalescer.app.admin.server import Admin
 from coalescer.app.targets import RunningTarget, Targets
+from coalescer.app.tracing import Tracing
 from coalescer.config import certificates
 from coalescer.config.addresses import Address
 from coalescer.config.lint.advice import advise
@@ -60,7 +61,8 @@ class App:
         self._ready = False
         self._admin = Admin(self.metrics, lambda: self._ready, self.status)
         self._listeners: dict[_PortKey, Listener] = {}
-        self._targets = Targets(self.metrics, self._memory)
+        self._tracing = Tracing(self.metrics)
+        self._targets = Targets(self.metrics, self._memory, self._tracing)
         self._old_listeners: set[Listener] = set()
         self._clean_ups: set[asyncio.Task[None]] = set()
 
@@ -83,6 +85,7 @@ class App:
         """Switch to `config`. If that raises ConfigError, nothing has changed."""
         ports = _ports(config)
         trust = {n: certificates.upstream_context(t) for n, t in config.targets.items()}
+        self._tracing.prepare(config)
         with contextlib.ExitStack() as on_failure:
             admin_socket, sockets = self._bind(config, ports, on_failure)
             self.forward = ForwardPort(config, config.forward) if config.forward else None
@@ -91,6 +94,7 @@ class App:
             self._admin_address = bound_address(admin_socket)
         logs.configure(config.log.level, config.log.format)
         self._memory.limit = config.limits.max_reply_bytes
+        self._tracing.apply(config)
         self.config = config
 
         replaced = self._targets.apply(config, trust)
@@ -173,6 +177,7 @@ class App:
         for target in targets:
             await target.close()
         await Upstream.all_closed()
+        await self._tracing.flush(hurry)
         self._admin.close()
         return finished
 

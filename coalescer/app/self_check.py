@@ -9,6 +9,7 @@ import contextlib
 import importlib.metadata
 
 from coalescer.app.targets import Targets
+from coalescer.app.tracing import Tracing
 from coalescer.config.addresses import Address
 from coalescer.config.build import build
 from coalescer.config.routes import RouteTable
@@ -67,7 +68,8 @@ async def _make_the_trip() -> bytes:
             stack.callback(listener.abandon)
             stack.callback(listener.stop_accepting)
         settings = {"dialect": next(iter(DIALECTS)), "upstream": f"http://{back.address}"}
-        config, targets = build({"targets": {"check": settings}}), Targets(metrics, memory)
+        config = build({"targets": {"check": settings}})
+        targets = Targets(metrics, memory, Tracing(metrics))
         targets.apply(config, {"check": None})
         stack.push_async_callback(targets.current["check"].close)
         routes = RouteTable([config.targets["check"]])

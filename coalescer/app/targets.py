@@ -4,6 +4,7 @@
     counters and histograms                        the target's name
     the rate limit's counts, and pauses            that, and the upstream's origin
     the queue, estimators and circuit breaker      that, and the upstream, dialect and its options
+    the spans of requests in hand                  that, and whether tracing is on
     the planner, links, listeners and notices      the whole config: they are made anew each time
 
 Gauges and the circuit breaker's notices are not state. They are read from the rows above each time.
@@ -13,6 +14,7 @@ import ssl
 import time
 from collections.abc import Iterator, Mapping
 
+from coalescer.app.tracing import Tracing
 from coalescer.batching.events import EventListener
 from coalescer.config.lint.reads import possible_reads
 from coalescer.config.settings import Config, Target
@@ -40,6 +42,7 @@ class RunningTarget:
         self.verifier = Verifier(self.service, metrics)
         self._metrics = metrics
         self._observer: Observer | None = None
+        self._tracers: list[EventListener] = []
 
     @property
     def is_busy(self) -> bool:
@@ -52,13 +55,17 @@ class RunningTarget:
             getattr(target, n) == getattr(present, n) for n in ("dialect", "upstream", "options")
         )
 
-    def configure(self, target: Target, trust: ssl.SSLContext | None, logs_requests: bool) -> None:
+    def configure(
+        self, target: Target, trust: ssl.SSLContext | None, logs_requests: bool, tracing: Tracing
+    ) -> None:
         service, metrics = self.service, self._metrics
+        self._tracers = tracing.listeners(target, self._tracers)
         listeners: list[EventListener] = [
             MetricsListener(metrics, target.window.max_requests),
             FailureLog(target.name),
             Diagnosis(target, service.dialect, metrics),
             SplitHints(service.dialect, metrics.notices),
+            *self._tracers,
         ]
         if logs_requests:
             listeners.append(AccessLog(target.name))
@@ -91,10 +98,11 @@ class RunningTarget:
 
 
 class Targets:
-    def __init__(self, metrics: Metrics, memory: ReplyMemory) -> None:
+    def __init__(self, metrics: Metrics, memory: ReplyMemory, tracing: Tracing) -> None:
         self.current: dict[str, RunningTarget] = {}
         self.retiring: set[RunningTarget] = set()  # they finish their work under old settings
-        self.unrouted = _unrouted_service(metrics.of(UNROUTED), memory)
+        self.unrouted = Service.passthrough([], memory)
+        self._tracing = tracing
         self._metrics = metrics
         self._memory = memory
         metrics.gauges_of = self._gauges_of
@@ -108,6 +116,7 @@ class Targets:
         """Returns those that have just begun to retire."""
         for metrics in self._metrics.targets.values():
             metrics.notices.clear()
+        self._configure_unrouted()
         previous, self.current = self.current, {}
         for name, target in config.targets.items():
             running = previous.get(name)
@@ -117,7 +126,7 @@ class Targets:
                 )
                 limits = running.limits if running and is_same_server else UpstreamLimits()
                 running = RunningTarget(target, limits, self._metrics.of(name), self._memory)
-            running.configure(target, trust[name], config.log.requests)
+            running.configure(target, trust[name], config.log.requests, self._tracing)
             self.current[name] = running
         replaced = [old for name, old in previous.items() if self.current.get(name) is not old]
         self.retiring.update(replaced)
@@ -125,6 +134,11 @@ class Targets:
 
     def services(self) -> dict[str, Service]:
         return {name: running.service for name, running in self.current.items()}
+
+    def _configure_unrouted(self) -> None:
+        target, metrics = self.unrouted.target, self._metrics.of(UNROUTED)
+        listeners = [MetricsListener(metrics), FailureLog(UNROUTED), NoRouteNotice(metrics.notices)]
+        self.unrouted.configure(target, None, listeners + self._tracing.listeners(target, []))
 
     def _gauges_of(self, name: str) -> Gauges:
         """Work in hand adds up over old and new settings. The rest is read from the new alone."""
@@ -145,8 +159,3 @@ class Targets:
             rate_limit_used_ratio=running.limits.rate_limiters.busiest_share(now),
             slow_shapes=dispatcher.queue.scheduler.shapes.slow_count,
         )
-
-
-def _unrouted_service(metrics: TargetMetrics, memory: ReplyMemory) -> Service:
-    listeners = [MetricsListener(metrics), FailureLog(UNROUTED), NoRouteNotice(metrics.notices)]
-    return Service.passthrough(listeners, memory)

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
 
-from coalescer.config import layout
+from coalescer.config import extras, layout
 from coalescer.config.addresses import Address
 from coalescer.config.settings import DIALECT, Config, Target, Tls, WindowSettings, proxy_address
 from coalescer.dialects import DIALECTS
@@ -59,6 +59,9 @@ def build(
     config = dataclasses.replace(config, tls=_anchor(config.tls, directory), forward=forward)
     _check_routes(config, overrides.needs_routes)
     _check_forward(config)
+    if config.tracing:
+        extras.require("tracing", "opentelemetry.exporter.otlp.proto.http", "tracing")
+        config.tracing.url()
     return config
 
 

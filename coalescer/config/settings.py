@@ -1,5 +1,6 @@
 """The settings and their defaults."""
 
+import os
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any
@@ -65,6 +66,7 @@ _TUNNEL = ValueType(
 DIALECT = values.choice(*DIALECTS)._replace(hint=dialect_hint)
 _PREFIX = values.matching(r"/|(/[\w~-][\w.~-]*)+/?", "a path such as /graph")
 _HOST = values.matching(r"[\w.-]+", "a host name with no scheme or port")
+_TRACES_PATH = "/v1/traces"
 _HEADER = values.matching(TOKEN.pattern, "a header's name")
 
 
@@ -201,6 +203,27 @@ class Log:
 
 
 @dataclass(frozen=True)
+class Tracing:
+    endpoint: Annotated[BaseUrl | None, _URL] = None  # None: the one that OTEL_* names
+
+    def url(self) -> str:
+        """Where spans are posted. Raises ConfigError if nothing says."""
+        endpoint = self.endpoint
+        if not endpoint and (whole := _url_from("OTEL_EXPORTER_OTLP_TRACES_ENDPOINT")):
+            return str(whole)
+        endpoint = endpoint or _url_from("OTEL_EXPORTER_OTLP_ENDPOINT")
+        if not endpoint:
+            message = "missing; expected a collector's URL, such as http://collector:4318"
+            raise sections.fail("tracing.endpoint", f"{message}, or OTEL_EXPORTER_OTLP_ENDPOINT")
+        return str(endpoint).removesuffix(_TRACES_PATH) + _TRACES_PATH
+
+
+def _url_from(variable: str) -> BaseUrl | None:
+    text = os.environ.get(variable)
+    return sections.read_value(_URL, text, f"tracing: {variable}") if text else None
+
+
+@dataclass(frozen=True)
 class Config:
     targets: dict[str, Target]
     listen: Annotated[Address, _ADDRESS] = Address("127.0.0.1", 8080)  # noqa: RUF009
@@ -210,6 +233,7 @@ class Config:
     drain: Drain = field(default_factory=Drain)
     log: Log = field(default_factory=Log)
     forward: Forward | None = None
+    tracing: Tracing | None = None
 
     def ports(self) -> dict[str, Address]:
         """The addresses to be bound, by their settings' keys."""

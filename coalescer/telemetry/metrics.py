@@ -131,6 +131,7 @@ class Metrics(Collector):
         self.last_reload_succeeded = True
         self.tunnels = _zeros(("opened", "refused", "failed"))
         self.tunnel_bytes = _zeros(("up", "down"))
+        self.spans = _zeros(("exported", "failed", "dropped"))
         self.connections: Callable[[], int] = int
         self.open_tunnels: Callable[[], int] = int
         self.reply_bytes: Callable[[], int] = int
@@ -218,9 +219,14 @@ class Metrics(Collector):
         )
         for result, count in self.reloads.items():
             reloads.add_metric([result], count)
+        spans = CounterMetricFamily(
+            "coalescer_spans", "Spans of sampled traces, by their fate.", labels=["result"]
+        )
+        for result, count in self.spans.items():
+            spans.add_metric([result], count)
         build = GaugeMetricFamily("coalescer_build_info", "Always 1.", labels=["version"])
         build.add_metric([__version__], 1)
-        yield from (reloads, build)
+        yield from (reloads, spans, build)
         yield GaugeMetricFamily(
             "coalescer_config_last_reload_successful",
             "0 while the config file is refused and older settings run.",

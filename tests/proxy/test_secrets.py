@@ -1,4 +1,4 @@
-"""No credential, query string or body reaches a log, a metric or an error."""
+"""No credential, query string or body reaches a log, a metric, a span or an error."""
 
 import base64
 import json
@@ -10,6 +10,7 @@ from tests.emulators import FAULTS
 from tests.emulators.array_workloads import SUBJECTS, tensor
 from tests.emulators.workloads import WORKLOADS
 from tests.support.client import Ask, send, send_all, send_bytes
+from tests.support.collector import Collector
 from tests.support.proxy import Proxy
 from tests.support.waiting import until
 
@@ -45,10 +46,12 @@ async def test_no_secret_is_given_away_under_any_fault(name, log_format):
         settings |= {"account": "account1", "account_key": "${KEY}"}
     with (
         workload.emulator() as up,
+        Collector() as collector,
         Proxy.to(dialect, up.url, env={"KEY": KEY}, **settings) as proxy,
     ):
         log = {"level": "debug", "requests": True, "format": log_format}
-        proxy.write_config({**proxy.config, "log": log})
+        tracing = collector.settings if log_format == "json" else {}
+        proxy.write_config({**proxy.config, "log": log, **tracing})
         proxy.process.send_signal(signal.SIGHUP)
         await until(lambda: "reloaded" in proxy.log_text, "the log settings to apply")
         up.faults.extend(FAULTS)
@@ -61,7 +64,8 @@ async def test_no_secret_is_given_away_under_any_fault(name, log_format):
             await send_bytes(url, b"GET /?sig=hush HTTP/1.1\r\nAuthorization: hush\x00\r\n\r\n")
         errors = [repr(answer) for answer in answers if answer.header("proxy-status")]
         public = [proxy.log_text, proxy.admin("/metrics"), proxy.admin("/status.json"), *errors]
-    assert errors
+    assert errors and bool(collector.spans("client")) == bool(tracing)
+    public += [repr(export.body) for export in collector.requests]
     assert "batch_failed" in public[0]
     basic = base64.b64encode(b"user-hush").decode()
     for text in public:

@@ -1,10 +1,11 @@
 """Warnings about settings that are valid, but unlikely to do what their author meant."""
 
 import itertools
+import os
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
-from urllib.parse import unquote
+from urllib.parse import unquote, urlsplit
 
 from coalescer.config.addresses import ExcludeRule
 from coalescer.config.lint import samples
@@ -18,6 +19,7 @@ from coalescer.errors import Problem
 from coalescer.messages import Request
 from coalescer.schema import sections
 from coalescer.schema.values import show_bytes
+from coalescer.telemetry.tracing import sampling
 from coalescer.wire.uris import is_under
 
 _PLACEHOLDER = re.compile(r"\{[^/{}]*\}|<[^/<>]*>")
@@ -38,7 +40,7 @@ class Advice(NamedTuple):
 
 
 def advise(config: Config) -> list[Advice]:
-    at_top = itertools.chain(on_routes(config), _on_ports(config))
+    at_top = itertools.chain(on_routes(config), _on_ports(config), _on_tracing(config))
     advice = [Advice("", setting, text) for setting, text in at_top]
     for name, target in config.targets.items():
         findings = itertools.chain(
@@ -79,6 +81,21 @@ def _on_ports(config: Config) -> _Findings:
             "forward.tunnel",
             "`forward.listen` is not on loopback, so every host but the targets' is refused, "
             "sign-in hosts too. List those that the app needs, or write `tunnel: []` for none.",
+        )
+
+
+def _on_tracing(config: Config) -> _Findings:
+    if not config.tracing:
+        return
+    if sampling.is_switched_off(os.environ):
+        yield "tracing", "OTEL_SDK_DISABLED or OTEL_TRACES_EXPORTER switches it off."
+    if complaint := sampling.Sampler.from_environment(os.environ).complaint:
+        yield "tracing", complaint
+    if urlsplit(config.tracing.url()).port == 4317:
+        yield (
+            "tracing.endpoint",
+            "4317 is the usual port of OTLP over gRPC. The proxy sends OTLP over HTTP, which "
+            "collectors take on 4318.",
         )
 
 

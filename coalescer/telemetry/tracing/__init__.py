@@ -1,0 +1,1 @@
+"""OpenTelemetry traces. Only `export` needs the `tracing` extra."""
