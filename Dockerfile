@@ -1,5 +1,5 @@
 # Any image with Python 3.11 or later, its venv module and CA certificates.
-ARG BASE=python:3.11-slim
+ARG BASE=python:3.13-slim
 
 FROM ${BASE} AS build
 WORKDIR /src
@@ -10,7 +10,8 @@ COPY config config
 RUN --mount=type=secret,id=pip-config,target=/etc/pip.conf \
     --mount=type=secret,id=ca-bundle \
     python3 -m venv /opt/coalescer \
-    && /opt/coalescer/bin/pip install --no-cache-dir --only-binary :all: --constraint constraints.txt . \
+    && /opt/coalescer/bin/pip install --no-cache-dir --only-binary :all: \
+        --constraint constraints.txt ".[tracing]" \
     && /opt/coalescer/bin/pip uninstall --yes pip setuptools
 COPY --chmod=755 deploy/image/wait_ready.py /opt/coalescer/bin/wait-ready
 

@@ -37,6 +37,8 @@ def enabled(section, *names):
         ({"sidecar": {"forward": True}}, ["sidecar.forward: needs mode: sidecar"]),
         (target(account_key="${KEY}"), ["add KEY to secretEnv"]),
         ({"secretEnv": {"KEY": {"name": "storage"}}}, ["KEY", "key", "missing|required"]),
+        ({"tracing": {"endpoint": "collector:4318"}}, ["tracing", "endpoint", "https"]),
+        ({"tracing": {"sampleRatio": 10}}, ["tracing", "sampleRatio", "maximum|less"]),
         ({"terminationGracePeriodSeconds": 30}, ["cut the drain short", "use 35 or more"]),
         ({"gateway": {"autoscaling": {"minReplicas": 20}}}, ["minReplicas: is above"]),
         ({"gateway": {"networkPolicy": {"callers": []}}}, ["callers", "minItems|at least"]),

@@ -18,6 +18,7 @@ import yaml
 from coalescer import __version__
 from tests.emulators.workloads import Graph
 from tests.support.client import send_all
+from tests.support.collector import Collector
 from tests.support.proxy import FIXED_WINDOW, wait_until
 
 from .pods import local_values, probe
@@ -61,7 +62,7 @@ class Image:
 
     def build(self):
         base = run(*self.buildah, "from", "scratch").strip()
-        run(*self.buildah, "add", base, TOOLS / "base-root.tar", "/")
+        run(*self.buildah, "add", base, TOOLS / "base-trixie.tar", "/")
         run(*self.buildah, "commit", "--rm", base, "test-base")
         # The OCI format has no place for a health check.
         options = ["--format=docker", "--pull-never", "--build-arg=BASE=test-base", "-tcoalescer"]
@@ -116,10 +117,10 @@ async def test_the_image_batches_as_non_root_and_writes_nothing(image, app, tmp_
     tmp_path.chmod(0o755)
     assert "not ready" in attempt(*check_health).stderr
     before = image.files()
-    with graph.emulator() as upstream:
+    with graph.emulator() as upstream, Collector() as collector:
         target = {"dialect": "graph", "upstream": upstream.url, "window": FIXED_WINDOW}
         config = {"listen": port, "admin": admin, "targets": {"graph": target}}
-        (tmp_path / "config.yaml").write_text(yaml.safe_dump(config))
+        (tmp_path / "config.yaml").write_text(yaml.safe_dump(config | collector.settings))
         with running(*start, stdin=subprocess.DEVNULL) as buildah:
             wait_until(lambda: fetch(f"http://127.0.0.1:{admin}/readyz"), "the container", 90)
             pid = innermost_descendant(buildah.pid)
@@ -138,6 +139,7 @@ async def test_the_image_batches_as_non_root_and_writes_nothing(image, app, tmp_
     assert all(map(graph.is_answer_to, asks, answers))
     assert any(answer.how.startswith("batched") for answer in answers)
     assert "status.json" in page
+    assert len(collector.spans("server")) == len(asks)
     assert image.files() == before
 
 
@@ -161,6 +163,11 @@ def test_the_forward_port_works_on_volumes_that_root_owns(image, app, tmp_path):
     assert modes.keys() >= {"ca.pem", "bundle.pem"} and {*modes.values()} == {0o644}
     assert (public / "bundle.pem").read_text().count("BEGIN CERTIFICATE") > 50
     assert (tmp_path / "coalescer-authority/ca-key.pem").stat().st_mode & 0o777 == 0o600
+
+
+def test_the_tested_python_is_the_default_bases(image):
+    (version,) = re.findall(r"ARG BASE=python:([0-9.]+)-", (ROOT / "Dockerfile").read_text())
+    assert run(*image.command("python3", "--version")).startswith(f"Python {version}.")
 
 
 def test_the_user_is_a_number_that_kubernetes_can_check(image):

@@ -12,7 +12,7 @@ image:
   digest: "" # outranks the tag
   pullPolicy: IfNotPresent
 
-# The proxy's config file. The chart adds `listen`, `admin` and `tls` from the values below.
+# The proxy's config file. The chart adds `listen`, `admin`, `tls` and `tracing` from the values below.
 config:
   targets: {}
   #   graph:
@@ -52,6 +52,13 @@ envFrom: []
 tls:
   # A kubernetes.io/tls Secret. When set, callers use HTTPS; the admin port stays HTTP.
   secretName: ""
+
+# OpenTelemetry traces. Further OTEL_* variables go in `env`, and a collector's key in `secretEnv`.
+tracing:
+  endpoint: "" # a collector's URL for OTLP over HTTP, such as http://collector.monitoring:4318
+  serviceName: "" # the chart's full name
+  # The share of requests with no traceparent that are sampled. Others follow their caller.
+  sampleRatio: 1
 
 # For further files, such as a target's ca_file. A subPath mount is never updated.
 extraVolumes: []

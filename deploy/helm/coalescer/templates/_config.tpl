@@ -13,6 +13,9 @@
 {{- if .Values.tls.secretName }}
 {{- $_ = set $config "tls" (dict "cert" "/etc/coalescer-tls/tls.crt" "key" "/etc/coalescer-tls/tls.key") }}
 {{- end }}
+{{- with (.Values.tracing).endpoint }}
+{{- $_ = set $config "tracing" (dict "endpoint" .) }}
+{{- end }}
 {{- if .Values.sidecar.forward }}
 {{- $forward := $config.forward | default dict }}
 {{- $_ = set $forward "listen" (printf "127.0.0.1:%s" (include "coalescer.forwardPort" .)) }}

@@ -2,6 +2,7 @@
 
 {{- define "coalescer.container" -}}
 {{- $admin := int .Values.ports.admin }}
+{{- $tracingEnv := include "coalescer.tracingEnv" . | fromJson }}
 {{- $image := .Values.image -}}
 name: coalescer
 {{- if $image.digest }}
@@ -11,7 +12,7 @@ image: {{ printf "%s:%s" $image.repository ($image.tag | default .Chart.AppVersi
 {{- end }}
 imagePullPolicy: {{ $image.pullPolicy }}
 args: [serve, --config, /etc/coalescer/config.yaml]
-{{- if or .Values.secretEnv .Values.env }}
+{{- if or .Values.secretEnv .Values.env $tracingEnv }}
 env:
   {{- range $name, $reference := .Values.secretEnv }}
   - name: {{ $name | quote }}
@@ -21,6 +22,10 @@ env:
   {{- end }}
   {{- with .Values.env }}
   {{- toYaml . | nindent 2 }}
+  {{- end }}
+  {{- range $name, $value := $tracingEnv }}
+  - name: {{ $name }}
+    value: {{ $value | quote }}
   {{- end }}
 {{- end }}
 {{- with .Values.envFrom }}
@@ -74,6 +79,22 @@ volumeMounts:
   {{- with .Values.extraVolumeMounts }}
   {{- toYaml . | nindent 2 }}
   {{- end }}
+{{- end }}
+
+{{/* A JSON object of the OTEL_* variables, less those that `env` or `secretEnv` sets. */}}
+{{- define "coalescer.tracingEnv" -}}
+{{- $variables := dict }}
+{{- if or (.Values.tracing).endpoint (hasKey .Values.config "tracing") }}
+{{- $tracing := .Values.tracing | default dict }}
+{{- $_ := set $variables "OTEL_SERVICE_NAME" ($tracing.serviceName | default (include "coalescer.fullname" .)) }}
+{{- if lt (float64 (dig "sampleRatio" 1 $tracing)) 1.0 }}
+{{- $_ = set $variables "OTEL_TRACES_SAMPLER" "parentbased_traceidratio" }}
+{{- $_ = set $variables "OTEL_TRACES_SAMPLER_ARG" (toString $tracing.sampleRatio) }}
+{{- end }}
+{{- range .Values.env }}{{ $_ = unset $variables .name }}{{ end }}
+{{- range keys .Values.secretEnv }}{{ $_ = unset $variables . }}{{ end }}
+{{- end }}
+{{- toJson $variables }}
 {{- end }}
 
 {{/*
