@@ -8,6 +8,7 @@ import pytest
 from coalescer.scheduler.labels import Hold
 from tests.emulators.workloads import Graph
 from tests.support.client import Ask, send, send_all
+from tests.support.origin import Origin
 from tests.support.proxy import FIXED_WINDOW, Proxy, wait_until
 
 from .browser import chromium, new_page
@@ -102,6 +103,14 @@ async def test_notices_and_causes_name_the_setting(page, upstream):
         assert any("`upstream` ends in /v1.0" in notice for notice in target["notices"])
         await page.expect("section .notices li", [n.replace("`", "") for n in target["notices"]])
         await page.expect(".direct [data-name=excluded] p samp:last-child", ["exclude"])
+
+
+async def test_a_post_that_may_only_predict_is_told_of_read(page):
+    endpoint = {"call": "POST /classify", "join": "/rows", "results": "/rows", "key": "position"}
+    with Origin() as up, Proxy.to("bulk", up.url, endpoints=[endpoint]) as proxy:
+        await send(proxy.url, Ask("POST", "/classify"))
+        await page.open(proxy.admin_url)
+        await page.expect("section .notices li:last-child samp:nth-of-type(2)", ["read: true"])
 
 
 async def test_waiting_the_rate_limit_and_verified_reads_are_shown(page, proxy, upstream):
