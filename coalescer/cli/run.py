@@ -7,7 +7,7 @@ from pathlib import Path
 
 import click
 
-from coalescer.cli.options import Source, with_source, with_trials
+from coalescer.cli.options import FileBeforeDashes, Source, with_source, with_trials
 from coalescer.config.build import Overrides
 from coalescer.errors import ConfigError
 
@@ -16,7 +16,7 @@ _BY_SIGNAL = 128  # plus its number, as in a shell
 
 
 # The command's own options are not ours, even if the `--` before it is forgotten.
-@click.command(context_settings={"allow_interspersed_args": False})
+@click.command(cls=FileBeforeDashes, context_settings={"allow_interspersed_args": False})
 @with_source(free_ports=True)
 @with_trials
 @click.option(

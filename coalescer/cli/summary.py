@@ -33,7 +33,7 @@ def summarize(config: Config, report: Report) -> Iterator[str]:
             yield from (f"  {line}" for line in _details(target, numbers))
         elif was_used:
             yield f"coalescer: {target.name}: no request arrived for {target.upstream.origin}."
-        told = [cause["why"] for cause in numbers["direct_causes"]]
+        told = [f"because {cause['why']}." for cause in _main_causes(numbers)]
         notices = [text for text in numbers["notices"] if not any(why in text for why in told)]
         yield from (f"  Note: {notice}" for notice in notices)
     yield from (f"  Note: {notice}" for notice in report.status["notices"])
@@ -78,10 +78,14 @@ def _gain(target: Target, numbers: dict[str, Any]) -> str:
     return f"{_some(requests, 'request')} {verb} {_some(calls, 'upstream call')}, {gain}."
 
 
-def _details(target: Target, numbers: dict[str, Any]) -> Iterator[str]:
+def _main_causes(numbers: dict[str, Any]) -> list[dict[str, Any]]:
     causes = [cause for cause in numbers["direct_causes"] if cause["reason"] != Reason.OBSERVE]
+    return causes[:_MOST_CAUSES]
+
+
+def _details(target: Target, numbers: dict[str, Any]) -> Iterator[str]:
     is_split = any("`part_headers`" in notice for notice in numbers["notices"])
-    for cause in causes[:_MOST_CAUSES]:
+    for cause in _main_causes(numbers):
         name = "part_headers" if is_split and cause["reason"] == Reason.ALONE else cause["setting"]
         setting = f" The setting is `{name}`." if name else ""
         yield f"{cause['count']:,} went direct ({cause['reason']}) because {cause['why']}.{setting}"
@@ -94,6 +98,8 @@ def _details(target: Target, numbers: dict[str, Any]) -> Iterator[str]:
             f"{verified['same']:,} the same, {verified['differs']:,} different, "
             f"{verified['failed']:,} not comparable."
         )
+        if numbers["requests"]["batched"] and not any(verified.values()):
+            yield "So nothing was verified. A request that counts as a write is never sent again."
 
 
 def _some(count: int, noun: str) -> str:

@@ -8,6 +8,7 @@ from tests.support.client import Ask, send
 from tests.support.forwarding import environment, finish, run_command
 from tests.support.origin import Origin, reply
 from tests.support.proxy import Proxy
+from tests.support.waiting import full_at
 
 JSON = {"Content-Type": "application/json"}
 ENDPOINT = {"call": "POST /classify", "join": "/rows", "results": "/rows", "key": "position"}
@@ -22,20 +23,23 @@ def status_of(proxy):
 
 
 def test_the_summary_names_the_nearest_call_the_header_and_read(tmp_path):
-    with Origin(lambda _: reply(body={"rows": [1]})) as up:
+    with Origin(lambda request: reply(body=json.loads(request.body))) as up:
         url = f"http://api.localhost:{up.port}"
         target = {"dialect": "bulk", "upstream": url, "endpoints": [ENDPOINT]}
+        target["window"] = full_at(2)
         (tmp_path / "c.yaml").write_text(yaml.safe_dump({"targets": {"api": target}}))
         curl = """curl -sS -d '{"rows": [1]}' -H"""
         script = (
-            f"{curl} 'Content-Type: application/json' {url}/classify/ {url}/classify; "
+            f"{curl} 'Content-Type: application/json' --parallel --parallel-immediate "
+            f"{url}/classify/ {url}/classify {url}/classify; "
             f"{curl} 'Content-Type:' {url}/classify"
         )
-        command = run_command("--config", "c.yaml", "--verify", "--", "sh", "-c", script)
+        command = run_command("c.yaml", "--verify", "--", "sh", "-c", script)
         done = finish(command, environment(), cwd=tmp_path)
     summary = done.stderr.partition("coalescer: api: ")[2]
     assert summary.count("the nearest is `POST /classify`, which has no slash at its end") == 1
     assert "add `Content-Type: application/json`" in summary
+    assert "So nothing was verified" in summary
     assert "Note: 'POST /classify' counts as a write" in summary
     assert "`read: true`" in summary
 
@@ -69,3 +73,16 @@ async def test_near_misses_are_counted_by_call_and_quote_no_caller():
         (3, "no endpoint's `call` matches it; the nearest is `POST /classify`"),
         (1, "no endpoint's `call` matches it"),
     ]
+
+
+def test_a_cause_with_a_setting_is_in_the_summary_however_rare(tmp_path):
+    calls = ["POST /classify", "POST /translate", "POST /summarise", "POST /embed"]
+    with Origin() as up:
+        url = f"http://api.localhost:{up.port}"
+        endpoints = [ENDPOINT | {"call": call} for call in calls]
+        target = {"dialect": "bulk", "upstream": url, "endpoints": endpoints}
+        (tmp_path / "c.yaml").write_text(yaml.safe_dump({"targets": {"api": target}}))
+        urls = [f"{url}/health", *(f"{url}{call.split()[1]}/" for call in calls)]
+        command = run_command("c.yaml", "--", "curl", "-sS", "-X", "POST", *urls)
+        summary = finish(command, environment(), cwd=tmp_path).stderr.partition("coalescer: api")[2]
+    assert [summary.count(f"the nearest is `{call}`") for call in calls] == [1] * 4

@@ -1,5 +1,6 @@
 """Callers' tensors are joined along their first dimension, for the models that the user lists."""
 
+import difflib
 import fnmatch
 import re
 from collections.abc import Hashable, Mapping, Sequence
@@ -122,6 +123,13 @@ class OpenInference(ArrayDialect):
     def refusal(self, batch: BatchRequest, reply: Response) -> Refusal:
         inputs = (tensor.data[:-1] for part in batch.parts for tensor in part.notes.inputs)
         return model_errors.meaning(batch, reply, inputs)
+
+    def elaborate(self, request: Request, direct: Direct) -> Direct:
+        model = self._model_of(request)[:100].lower() if direct == _UNLISTED else ""
+        listed = {label.lower(): label for label in self.labels}
+        if near := difflib.get_close_matches(model, listed, n=1):
+            return direct._replace(why=f"{direct.why}; the nearest is `{listed[near[0]]}`")
+        return direct
 
     def why_refused(self, lane: Lane, reply: Response) -> str:
         return (

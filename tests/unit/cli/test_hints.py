@@ -60,6 +60,7 @@ def test_explain_takes_its_file_as_check_does(save):
         ("explain POST /classify c.yaml", "expected a method and then a URL"),
         ("explain c.yaml d.yaml POST /classify", "extra argument (d.yaml)"),
         ("explain c.yaml --config c.yaml POST /classify", "give the file once"),
+        ("run c.yaml --", "give the command to run after --"),
         ("check c.yaml d.yaml", "extra argument (d.yaml)"),
     ],
 )
@@ -67,6 +68,21 @@ def test_a_word_that_is_missing_or_out_of_place(words, expected):
     result = run(*words.split())
     assert result.exit_code == 2
     assert expected in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("words", "expected"),
+    [
+        ("c.yaml -- app -- x", "c.yaml: cannot be read"),
+        ("c.yaml --observe -- app", "c.yaml: cannot be read"),
+        ("--verify c.yaml -- app", "c.yaml: cannot be read"),
+        ("--config=c.yaml npm -- x", "c.yaml: cannot be read"),
+        ("--dialect=none --upstream=http://a npm -- x", "--dialect: expected"),
+        ("python app.py", "give either --config alone"),
+    ],
+)
+def test_run_takes_a_bare_file_only_where_it_cannot_be_the_command(words, expected):
+    assert expected in run("run", *words.split()).stderr
 
 
 @pytest.mark.parametrize(
@@ -100,6 +116,13 @@ def test_a_forgotten_body(save):
 def test_explain_names_the_nearest_call(save):
     output = run("explain", save(api=bulk(CLASSIFY)), "POST", "/classify/").stdout
     assert "the nearest is `POST /classify`, which has no slash at its end" in output
+
+
+def test_explain_names_the_nearest_model(save):
+    path = save(api=GRAPH | {"dialect": "open-inference", "models": ["forest", "ranker-*"]})
+    near = run("explain", path, "POST", "/v2/models/Forrest/infer").stdout
+    assert "its model is not listed; the nearest is `forest`" in near
+    assert "nearest" not in run("explain", path, "POST", "/v2/models/llama/infer").stdout
 
 
 @pytest.mark.parametrize(
@@ -146,6 +169,9 @@ def test_explain_finds_a_target_that_has_no_route(save):
         ("Azure_OpenAI", "embeddings"),
         ("llama.cpp", "embeddings"),
         ("kserve", "bulk"),
+        ("kserve", "open-inference"),
+        ("triton", "open-inference"),
+        ("seldon", "open-inference"),
         ("mlflow", "bulk"),
         ("pouchdb", "bulk"),
         ("etherium", "json-rpc"),

@@ -4,7 +4,6 @@ from coalescer.batching.caller import Caller
 from coalescer.dialects.parts import Direct, Reason
 from coalescer.messages import Request
 from coalescer.proxy.reporting import diagnosis
-from coalescer.telemetry.metrics import Metrics
 
 UNMATCHED = Direct(Reason.PATH, "nothing matches it", "endpoints")
 
@@ -12,7 +11,7 @@ UNMATCHED = Direct(Reason.PATH, "nothing matches it", "endpoints")
 def test_callers_cannot_make_it_search_for_the_nearest_call_each_time(monkeypatch):
     clock = Mock(monotonic=lambda: 0.0)
     monkeypatch.setattr(diagnosis, "time", clock)
-    dialect, metrics = Mock(elaborate=Mock(return_value=UNMATCHED)), Metrics(list(Reason)).of("api")
+    dialect, metrics = Mock(elaborate=Mock(return_value=UNMATCHED)), Mock(direct_causes={})
     listener = diagnosis.Diagnosis(Mock(), dialect, metrics)
 
     def searches_for(paths):
