@@ -22,6 +22,8 @@ _PRODUCTS = {
     "open-inference": "kserve kservev2 triton nvidiatriton mlserver seldon openvino ovms oip v2",
     "kserve": "kservev1 kfserving tfserving tensorflowserving torchserve",
     "bulk": "rest http json custom generic fastapi flask django bentoml rayserve sklearn",
+    "text-embeddings-inference": "tei huggingface",
+    "chroma": "chromadb",
     "couchdb": "couch pouchdb cloudant",
     "json-rpc": "rpc eth ethereum evm web3 geth erigon anvil infura alchemy solana bitcoin",
     "graph": """
