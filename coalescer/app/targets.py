@@ -21,7 +21,7 @@ from coalescer.config.settings import Config, Target
 from coalescer.proxy.reporting.diagnosis import Diagnosis, NoRouteNotice
 from coalescer.proxy.reporting.hints import LatencyTargetHint, ReadHints, SplitHints
 from coalescer.proxy.reporting.logs import AccessLog, FailureLog
-from coalescer.proxy.reporting.metrics import MetricsListener
+from coalescer.proxy.reporting.metrics import EndpointListener, MetricsListener
 from coalescer.proxy.reporting.observer import Observer
 from coalescer.proxy.service import Service
 from coalescer.proxy.verify.verifier import Verifier
@@ -67,6 +67,8 @@ class RunningTarget:
             SplitHints(service.dialect, metrics.notices),
             *self._tracers,
         ]
+        if service.dialect.labels:
+            listeners.append(EndpointListener(metrics, service.dialect.labels))
         if logs_requests:
             listeners.append(AccessLog(target.name))
         if hints := possible_reads(target):

@@ -30,6 +30,7 @@ def summarize(config: Config, report: Report) -> Iterator[str]:
         target = config.targets[numbers["name"]]
         if _requests(numbers):
             yield f"coalescer: {target.name}: {_gain(target, numbers)}"
+            yield from (f"  {line}" for line in _endpoints(target, numbers["endpoints"]))
             yield from (f"  {line}" for line in _details(target, numbers))
         elif was_used:
             yield f"coalescer: {target.name}: no request arrived for {target.upstream.origin}."
@@ -76,6 +77,15 @@ def _gain(target: Target, numbers: dict[str, Any]) -> str:
         gain = f"{-saved:,} more than without batching" if saved else "none saved"
     verb = "went direct; batching would have made" if observes else "made"
     return f"{_some(requests, 'request')} {verb} {_some(calls, 'upstream call')}, {gain}."
+
+
+def _endpoints(target: Target, endpoints: list[dict[str, Any]]) -> Iterator[str]:
+    for each in filter(_requests, endpoints):
+        batches = each["batches"]
+        size = f" The mean batch size was {each['parts'] / batches:.1f}." if batches else ""
+        yield f"`{each['name']}`: {_gain(target, each)}{size}"
+    if unused := [f"`{each['name']}`" for each in endpoints if not _requests(each)]:
+        yield f"No request arrived for {', '.join(unused)}."
 
 
 def _main_causes(numbers: dict[str, Any]) -> list[dict[str, Any]]:

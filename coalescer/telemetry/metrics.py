@@ -94,6 +94,16 @@ class Histogram:
         return list(zip(edges, itertools.accumulate(self.counts), strict=True))
 
 
+class EndpointMetrics:
+    """Of one endpoint or model that the config lists."""
+
+    def __init__(self) -> None:
+        self.requests = _zeros(Mode)
+        self.calls = _zeros(("batch", "direct"))
+        self.batch_size = Histogram(_PARTS)
+        self.observed_calls = 0
+
+
 class TargetMetrics:
     """Known label values start at zero, so that a rate can see their first increase."""
 
@@ -117,6 +127,12 @@ class TargetMetrics:
         self.errors = _zeros(PROBLEM_NAMES)
         self.unknown_outcomes = 0
         self.observed_calls = 0
+        self.endpoints: dict[str, EndpointMetrics] = {}
+
+    def endpoint(self, label: str) -> EndpointMetrics:
+        if label not in self.endpoints:
+            self.endpoints[label] = EndpointMetrics()
+        return self.endpoints[label]
 
 
 def _zeros(labels: Iterable[str]) -> dict[str, int]:
@@ -148,6 +164,7 @@ class Metrics(Collector):
     def collect(self) -> Iterator[Metric]:
         yield from self._counters()
         yield from self._histograms()
+        yield from self._endpoints()
         readings = {name: self.gauges_of(name) for name, _ in self._routed()}
         for field, text in _GAUGE_HELP.items():
             family = GaugeMetricFamily(f"coalescer_{field}", text, labels=["target"])
@@ -212,6 +229,30 @@ class Metrics(Collector):
                     values = [name, value] if label else [name]
                     family.add_metric(values, histogram.buckets(), histogram.total)
             yield family
+
+    def _endpoints(self) -> Iterator[Metric]:
+        # Not `endpoint`, which the Prometheus Operator sets on every series.
+        labels = ["target", "name"]
+        requests, calls, observed = (
+            CounterMetricFamily(f"coalescer_endpoint_{metric}", text, labels=labels + more)
+            for metric, more, text in (
+                ("requests", ["mode"], "Requests for one configured endpoint or model."),
+                ("calls", ["kind"], "Upstream calls for one configured endpoint or model."),
+                ("observed_calls", [], "Calls that batching would have made for one of them."),
+            )
+        )
+        sizes = HistogramMetricFamily(
+            "coalescer_endpoint_batch_size", "Parts in a batch for one of them.", labels=labels
+        )
+        for name, target in self._routed():
+            for label, endpoint in target.endpoints.items():
+                for family, counts in ((requests, endpoint.requests), (calls, endpoint.calls)):
+                    for value, count in counts.items():
+                        family.add_metric([name, label, value], count)
+                observed.add_metric([name, label], endpoint.observed_calls)
+                size = endpoint.batch_size
+                sizes.add_metric([name, label], size.buckets(), size.total)
+        yield from (requests, calls, observed, sizes)
 
     def _process_wide(self) -> Iterator[Metric]:
         reloads = CounterMetricFamily(

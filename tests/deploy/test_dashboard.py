@@ -12,6 +12,7 @@ import yaml
 
 from coalescer.batching.failures import retry
 from coalescer.scheduler.labels import FlushReason, Hold
+from tests.emulators.bulk_workload import BulkWorkload
 from tests.emulators.workloads import Graph
 from tests.support.client import Ask, send, send_all
 from tests.support.proxy import Proxy, wait_until
@@ -22,8 +23,8 @@ DASHBOARD = json.loads((DEPLOY / "grafana/coalescer.json").read_text())
 PANELS = {panel["title"]: panel for panel in DASHBOARD["panels"] if panel["type"] != "row"}
 VARIABLES = {variable["name"]: variable for variable in DASHBOARD["templating"]["list"]}
 ALL = {name: VARIABLES[name]["allValue"] for name in ("namespace", "job", "target")}
-CHOSEN = {"namespace": "retail", "job": "coalescer", "target": "(graph|spare)"}
-GRAPH = Graph()
+CHOSEN = {"namespace": "retail", "job": "coalescer", "target": "(graph|spare|users)"}
+GRAPH, BULK = Graph(), BulkWorkload()
 
 
 class Prometheus:
@@ -59,6 +60,7 @@ async def mixed_load(proxy, upstream):
     url, reads = proxy.urls["graph"], [GRAPH.read(number % 30) for number in range(60)]
     await send_all(url, reads)
     await send_all(proxy.urls["spare"], reads)
+    await send_all(proxy.urls["users"], [*map(BULK.read, range(10)), BULK.write(time.time())])
     await send(url, Ask("GET", "/v1.0/users/missing", GRAPH.headers("a")))
     upstream.faults.append("envelope_429")
     await send_all(url, reads[:5])
@@ -70,12 +72,14 @@ async def mixed_load(proxy, upstream):
 
 @pytest.fixture(scope="module")
 def proxy_and_upstream():
-    with GRAPH.emulator() as upstream:
+    with GRAPH.emulator() as upstream, BULK.emulator() as users:
         window = {"mode": "fixed", "max_wait": "100ms"}
         target = {"dialect": "graph", "upstream": upstream.url, "window": window}
         targets = {name: {**target, "prefix": f"/{name}"} for name in ("graph", "spare")}
         targets["graph"] |= {"rate_limit": "1000/1h", "max_in_flight": 1}
         targets["spare"] |= {"window": {"mode": "observe", "max_wait": "100ms"}}
+        targets["users"] = {"dialect": "bulk", "upstream": users.url, "prefix": "/users"}
+        targets["users"] |= {"window": window, **BULK.settings}
         with Proxy({"targets": targets}) as proxy:
             yield proxy, upstream
 
@@ -131,7 +135,7 @@ def test_the_variables_offer_namespaces_and_real_targets(prometheus):
 
     assert options("namespace") == (["retail"] if prometheus.has_namespace else [])
     assert options("job") == ["coalescer"]
-    assert options("target") == ["graph", "spare"]
+    assert options("target") == ["graph", "spare", "users"]
 
 
 def test_every_query_obeys_the_variables(prometheus):
@@ -147,9 +151,10 @@ def test_every_query_obeys_the_variables(prometheus):
 def test_the_saving_agrees_with_the_upstreams_own_count(prometheus, proxy_and_upstream):
     proxy, upstream = proxy_and_upstream
     served = proxy.metric("requests_total") - proxy.metric("requests_total", mode="rejected")
+    served -= proxy.metric("requests_total", target="users")
     # Totals in place of increases, which Prometheus extrapolates.
     exact = re.sub(r"increase\((.*?)\[\$__range\]\)", r"\1", expression_of("Calls saved"))
-    ((_, saved),) = prometheus.query(exact)
+    ((_, saved),) = prometheus.query(exact, ALL | {"target": "graph|spare"})
     assert saved == pytest.approx(1 - len(upstream.calls) / served)
 
 
@@ -160,6 +165,16 @@ def test_limits_and_forecasts_show_for_the_targets_that_have_them(prometheus):
     used, forecast = by_target("Rate limit in use"), by_target("Forecast saving")
     assert 0 == used["spare"] < used["graph"] < 1
     assert 0 == forecast["graph"] < forecast["spare"] < 1
+
+
+def test_each_endpoint_has_a_line_of_its_own(prometheus):
+    def by_name(title):
+        return {labels["name"]: value for labels, value in prometheus.query(expression_of(title))}
+
+    requests, calls = by_name("Requests by endpoint"), by_name("Upstream calls by endpoint")
+    assert requests["GET /users/{id}"] > calls["GET /users/{id}"] > 0
+    assert requests["POST /users"] == pytest.approx(calls["POST /users"])
+    assert [*by_name("Parts per batch, by endpoint")] == ["GET /users/{id}"]
 
 
 def test_no_panel_covers_another():

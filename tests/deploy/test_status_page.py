@@ -6,14 +6,17 @@ import json
 import pytest
 
 from coalescer.scheduler.labels import Hold
+from tests.emulators.bulk_workload import BulkWorkload
 from tests.emulators.workloads import Graph
 from tests.support.client import Ask, send, send_all
 from tests.support.origin import Origin
 from tests.support.proxy import FIXED_WINDOW, Proxy, wait_until
+from tests.support.waiting import full_at
 
 from .browser import chromium, new_page
 
-GRAPH = Graph()
+GRAPH, BULK = Graph(), BulkWorkload()
+NOTHING = "\N{EN DASH}"
 
 
 @pytest.fixture(scope="module")
@@ -115,7 +118,7 @@ async def test_a_post_that_may_only_predict_is_told_of_read(page):
 
 async def test_waiting_the_rate_limit_and_verified_reads_are_shown(page, proxy, upstream):
     await page.open(proxy.admin_url)
-    await page.expect("h2, .rate-limit, .verification, .forecast, #tunnels", ["api"])
+    await page.expect("h2, .rate-limit, .verification, .forecast, .endpoints, #tunnels", ["api"])
     upstream.latency = 0.2
     settings = {"rate_limit": "100/1h", "verify_reads": "100%", "max_in_flight": 1}
     window = {"mode": "fixed", "max_wait": "60s", "max_requests": 2}
@@ -150,6 +153,42 @@ async def test_the_forecast_shows_only_while_observing(page, upstream):
         await page.expect(".requests, .forecast", ["60"])
 
 
+async def test_each_endpoint_has_its_own_figures(page):
+    def rows(lookup, create):
+        predict = ["POST /v1/models/{model}:predict", "0", "0", NOTHING, NOTHING]
+        return ["GET /users/{id}", *lookup, "POST /users", *create, *predict]
+
+    bypass = Ask("POST", "/users", {**BULK.headers("a"), "Coalescer-Bypass": "1"}, {"name": "x"})
+    with (
+        BULK.emulator() as up,
+        Proxy.to("bulk", up.url, window=full_at(4), **BULK.settings) as proxy,
+    ):
+        await send_all(proxy.url, [*map(BULK.read, range(8)), bypass])
+        await page.open(proxy.admin_url, width=360)
+        await page.expect(
+            ".endpoints td", rows(["8", "2", "4.0", "75%"], ["1", "1", NOTHING, "0%"])
+        )
+        assert await page.evaluate("document.documentElement.scrollWidth") == 360
+
+        await page.evaluate("period.value = 'minute'; period.dispatchEvent(new Event('change'))")
+        await send_all(proxy.url, map(BULK.write, range(4)))
+        await page.expect(
+            ".endpoints td", rows(["0", "0", NOTHING, NOTHING], ["4", "1", "4.0", "75%"])
+        )
+
+
+async def test_each_endpoint_has_its_own_forecast(page):
+    window = {"mode": "observe", "max_wait": "100ms"}
+    with BULK.emulator() as up, Proxy.to("bulk", up.url, window=window, **BULK.settings) as proxy:
+        await send_all(proxy.url, map(BULK.read, range(50)))
+        await page.open(proxy.admin_url)
+        await page.expect(".endpoints .gain", ["Would save"])
+        await asyncio.sleep(0.3)  # the last window's `max_wait`
+        calls = int(proxy.metric("endpoint_observed_calls_total", name="GET /users/{id}"))
+        figures = ["50", "50", NOTHING, f"{100 - 2 * calls}%"]
+        await page.expect(".endpoints tr:first-child td + td", figures)
+
+
 async def test_tunnels_are_shown(page, proxy):
     results, passed = {"opened": 14, "refused": 2, "failed": 0}, {"up": 900, "down": 4_000_000}
     tunnels = {"open": 3, "results": results, "bytes": passed}
@@ -175,12 +214,15 @@ async def test_data_is_shown_as_text(page, proxy):
     texts = {"name": markup, "dialect": markup, "direct": {markup: 1}, "errors": {markup: 1}}
     cause = {"reason": markup, "why": markup, "setting": markup, "count": 1}
     status["targets"][0] |= texts | {"notices": [f"`{markup}`"], "direct_causes": [cause]}
+    counts = dict.fromkeys(["upstream_calls", "observed_calls", "batches", "parts"], 0)
+    endpoint = {"name": markup, "requests": status["targets"][0]["requests"], **counts}
+    status["targets"][0]["endpoints"] = [endpoint]
     status["notices"] = [markup]
     await page.open(proxy.admin_url)
     await page.expect("h2", ["api"])
     await page.evaluate(f"window.fetch = async () => Response.json({json.dumps(status)})")
     await page.expect("#version, h2, .dialect, code", [markup] * 5)
-    await page.expect(".notices li, .direct samp", [markup] * 3)
+    await page.expect(".notices li, .direct samp, .endpoints samp", [markup] * 4)
     assert await page.texts("u") == []
 
 

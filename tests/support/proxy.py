@@ -100,7 +100,7 @@ class Proxy:
         with urllib.request.urlopen(self.admin_url + path, timeout=30) as response:
             return response.read().decode()
 
-    def metric(self, name, **labels):
+    def metric(self, name, /, **labels):
         """The sum of the samples of `coalescer_<name>` that have these labels."""
         samples = [
             sample

@@ -35,9 +35,11 @@ def _target(service: Service, metrics: TargetMetrics) -> dict[str, object]:
     suspensions = service.dispatcher.breaker.notices(time.monotonic())
     return {
         "name": service.target.name,
+        "only_observes": service.only_observes,
         "dialect": service.target.dialect,
         "requests": {mode.value: sum(codes.values()) for mode, codes in metrics.requests.items()},
         "upstream_calls": sum(sum(h.counts) for h in metrics.upstream_duration.values()),
+        "endpoints": [_endpoint(label, metrics) for label in service.dialect.labels],
         "fill": _summed([metrics.batch_fill]),
         "latency": _summed(served),
         "window_wait": _summed([metrics.window_wait]),
@@ -49,6 +51,18 @@ def _target(service: Service, metrics: TargetMetrics) -> dict[str, object]:
         "verified": metrics.verified,
         "direct_causes": _direct_causes(metrics),
         "errors": {reason: count for reason, count in metrics.errors.items() if count},
+    }
+
+
+def _endpoint(label: str, metrics: TargetMetrics) -> dict[str, object]:
+    endpoint = metrics.endpoint(label)
+    return {
+        "name": label,
+        "requests": {str(mode): count for mode, count in endpoint.requests.items()},
+        "upstream_calls": sum(endpoint.calls.values()),
+        "observed_calls": endpoint.observed_calls,
+        "batches": sum(endpoint.batch_size.counts),
+        "parts": endpoint.batch_size.total,
     }
 
 

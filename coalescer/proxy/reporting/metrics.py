@@ -1,7 +1,7 @@
 """Counting the request events in a target's metrics."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 from coalescer.batching.call import Call, CallKind
 from coalescer.batching.caller import Attempt, Caller
@@ -62,3 +62,28 @@ class MetricsListener(EventListener):
             metrics.errors[ending.problem.name] += 1
             is_write = caller.attempt is not None and not caller.attempt.part.is_read
             metrics.unknown_outcomes += is_write and caller.may_have_run and not ending.answer
+
+
+class EndpointListener(EventListener):
+    """The same counts, for each endpoint or model that the config lists."""
+
+    def __init__(self, metrics: TargetMetrics, labels: Sequence[str]) -> None:
+        self._endpoints = {label: metrics.endpoint(label) for label in labels}
+
+    def shared_call_started(self, call: Call, by_part: Collection[Sequence[Attempt]]) -> None:
+        # The parts of a batch have one lane, and so one label.
+        self._count(call, next((attempts[0] for attempts in by_part), None))
+
+    def call_ended(self, call: Call, seconds: float) -> None:
+        self._count(call, call.attempt)  # which a shared call does not have
+
+    def request_ended(self, caller: Caller, ending: Ending) -> None:
+        if caller.attempt and (endpoint := self._endpoints.get(caller.attempt.part.label)):
+            endpoint.requests[ending.handling.mode] += 1
+
+    def _count(self, call: Call, attempt: Attempt | None) -> None:
+        endpoint = self._endpoints.get(attempt.part.label) if attempt else None
+        if endpoint and (kind := _CALL_LABELS.get(call.kind)):
+            endpoint.calls[kind] += 1
+            if call.kind is _BATCH:
+                endpoint.batch_size.observe(call.parts)

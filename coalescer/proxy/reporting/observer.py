@@ -49,7 +49,7 @@ class Observer(EventListener):
             return
         is_full = self._queued >= target.max_queued or self._queued_bytes >= target.max_queued_bytes
         if isinstance(plan, Direct) or is_full:
-            self._metrics.observed_calls += 1
+            self._add_calls(1, attempt.part.label)
             return
         shadow = _Shadow(plan, attempt.size, attempt.urgency, attempt.deadline)
         self._unanswered[caller] = shadow
@@ -77,11 +77,18 @@ class Observer(EventListener):
         if not self._is_closed:
             policy = self._scheduler.policy
             for window in self._scheduler.lanes:
-                self._metrics.observed_calls += window.calls_for(policy.max_parts, policy.max_bytes)
+                label = window.entries.oldest().part.label if window.entries.items else ""
+                self._add_calls(window.calls_for(policy.max_parts, policy.max_bytes), label)
         self._is_closed = True
 
+    def _add_calls(self, count: int, label: str) -> None:
+        self._metrics.observed_calls += count
+        if label:
+            self._metrics.endpoint(label).observed_calls += count
+
     def _count(self, batch: Batch) -> None:
-        self._metrics.observed_calls += not self._is_closed
+        if not self._is_closed:
+            self._add_calls(1, batch.entries[0].part.label)
         if batch.callers == 1:
             causes = self._metrics.direct_causes
             causes[_ALONE] = causes.get(_ALONE, 0) + 1
