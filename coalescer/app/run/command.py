@@ -3,6 +3,7 @@
 import asyncio
 import ctypes
 import os
+import resource
 import signal
 import subprocess
 import sys
@@ -24,12 +25,13 @@ class CannotRunError(Exception):
 
 
 class Command:
-    """Making one takes over the process's signals."""
+    """Making one takes over the process's signals, and notes what the command is to inherit."""
 
     def __init__(self, arguments: Sequence[str]) -> None:
         self.hurry = asyncio.Event()  # set by a fatal signal that comes after the command's end
         self._arguments = arguments
         self._process: subprocess.Popen[bytes] | None = None
+        self._file_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
         self._early_signal = 0
         self._was_told_to_stop = False
         # As under nohup. The command inherits these, and may still choose to handle them.
@@ -47,6 +49,7 @@ class Command:
         prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
 
         def before_exec() -> None:
+            resource.setrlimit(resource.RLIMIT_NOFILE, self._file_limit)
             for number in self._ignored:
                 signal.signal(number, signal.SIG_IGN)
             signal.pthread_sigmask(signal.SIG_SETMASK, self._blocked)

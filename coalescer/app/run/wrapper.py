@@ -36,6 +36,7 @@ async def _serve(
     config: Config, path: Path | None, arguments: Sequence[str], scratch: Path, python_hook: bool
 ) -> Report:
     command = Command(arguments)
+    process.raise_file_limit()  # before the first socket, at which the limit is shared out
     app = await process.start(config, path)
     forward = app.forward
     assert forward is not None
@@ -50,7 +51,6 @@ async def _serve(
         if sys.stderr and sys.stderr.isatty():
             print(f"coalescer: status page at {app.addresses()['admin']}/", file=sys.stderr)
         command.start(given, scratch)
-        process.raise_file_limit()  # after the start, so the command keeps the old limit
         exit_code = await command.wait()
         await app.close_tunnels(command.hurry)
         await app.finish_verifying(command.hurry)
