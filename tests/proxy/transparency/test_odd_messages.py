@@ -80,6 +80,10 @@ def test_what_could_be_read_in_two_ways_is_refused(site, asked, status):
 CHUNKED = reply(200, {"Transfer-Encoding": "chunked"}, chunk(b"ok") + chunk(b""), length=False)
 
 
+def with_line(answer, line):
+    return answer.replace(b"\r\n\r\n", b"\r\n%b\r\n\r\n" % line, 1)
+
+
 @pytest.mark.parametrize(
     ("method", "answer", "expected"),
     [
@@ -94,12 +98,13 @@ CHUNKED = reply(200, {"Transfer-Encoding": "chunked"}, chunk(b"ok") + chunk(b"")
         (b"DELETE", reply(body=b"ok") + reply(500), (200, b"ok")),
         (b"DELETE", reply(100, length=False) + reply(body=b"ok") + b"!", (200, b"ok")),
         (b"DELETE", CHUNKED + b"!", (200, b"ok")),
+        (b"DELETE", with_line(reply(body=b"ok"), b"Content-Length: 2"), (200, b"ok")),
+        (b"DELETE", with_line(CHUNKED, b"Content-Length: 1"), (200, b"ok")),
+        (b"DELETE", with_line(reply(body=b"ok"), b"X : a"), (200, b"ok")),
     ],
     ids=lambda value: repr(value)[-40:],
 )
-def test_stray_bytes_behind_an_answer_are_dropped_with_their_connection(
-    site, method, answer, expected
-):
+def test_a_flaw_in_or_behind_an_answer_costs_only_its_connection(site, method, answer, expected):
     later = []
 
     def script(connection):
@@ -111,6 +116,12 @@ def test_stray_bytes_behind_an_answer_are_dropped_with_their_connection(
     for _ in range(2):
         assert by_each(lambda way: site.ask(way, method)) == same(expected)
     assert not any(later)
+
+
+def test_an_answer_with_two_lengths_that_differ_is_an_error(site):
+    answer = with_line(reply(body=b"ok"), b"Content-Length: 1")
+    site.script = lambda connection: read_head(connection) and connection.sendall(answer)
+    assert by_each(lambda way: site.ask(way, b"DELETE")[0], PARSED) == same(502, PARSED)
 
 
 def test_a_body_that_follows_a_head_late_costs_no_write_its_answer(site):
