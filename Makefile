@@ -2,11 +2,13 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+IMAGE_PYTHON := $(shell sed -n 's/^ARG BASE=python:\([0-9.]*\).*/\1/p' Dockerfile)
+IMAGE_VENV := .venv-$(IMAGE_PYTHON)
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 # The tests start hundreds of proxies, and each would compile the whole package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-aiohttp test-real lint test-deploy bench bench-real bench-smoke soak dist chart-files clean
+.PHONY: demo test test-aiohttp test-python test-real lint test-deploy bench bench-real bench-smoke soak dist chart-files clean
 
 demo: $(VENV)/.run
 	@$(BIN)/coalescer demo $(ARGS)
@@ -19,6 +21,14 @@ test: $(VENV)/.test tests/servers/node_modules/.installed
 test-aiohttp: $(VENV)/.test
 	.ci/with-aiohttp 'aiohttp==3.13.0' $(BIN)/pytest --numprocesses 3 tests/proxy $(ARGS)
 	.ci/with-aiohttp 'aiohttp<4' $(BIN)/pytest --numprocesses 3 tests/proxy $(ARGS)
+
+# The unit tests and the proxy suite again, on the image's Python, in a venv of its own.
+test-python:
+	python=$$(.ci/find-python $(IMAGE_PYTHON)) && \
+		$(MAKE) PYTHON="$$python" VENV=$(IMAGE_VENV) $(IMAGE_VENV)/.test
+	.ci/apt-install curl:curl
+	PATH="$(CURDIR)/$(IMAGE_VENV)/bin:$$PATH" $(IMAGE_VENV)/bin/pytest \
+		--numprocesses 3 tests/unit tests/proxy $(ARGS)
 
 # Model servers, a chain and a document store: over a gigabyte to install.
 test-real: $(VENV)/.test tests/servers/node_modules/.installed
@@ -68,7 +78,7 @@ chart-files:
 	cp deploy/grafana/coalescer.json deploy/helm/coalescer/files/dashboard.json
 
 clean:
-	rm -rf $(VENV) .tools build dist *.egg-info tests/servers/node_modules
+	rm -rf $(VENV) $(IMAGE_VENV) .tools build dist *.egg-info tests/servers/node_modules
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed; try make PYTHON=python3.11")'
