@@ -1,4 +1,4 @@
-# Any model server with the Open Inference Protocol, such as KServe with its v2 API.
+# KServe v2, or any server with the Open Inference Protocol.
 # The app sends its rows to http://127.0.0.1:8080/v2/models/NAME/infer.
 # Tested against a real KServe.
 targets:

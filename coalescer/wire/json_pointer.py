@@ -1,6 +1,7 @@
 """JSON pointers (RFC 6901) that work on text, so that every value keeps its bytes."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import msgspec
@@ -31,6 +32,32 @@ def elements(value: bytes | None) -> list[bytes] | None:
         return None if value is None else [*map(bytes, json_text.decode(_ARRAY, value))]
     except MalformedError:
         return None
+
+
+def children(value: bytes) -> dict[str, bytes] | None:
+    """An object's members or an array's elements, by the step that leads to each.
+
+    None for any other value, and for an object that has a name twice.
+    """
+    if value[:1] == b"[":
+        return {str(index): each for index, each in enumerate(elements(value) or ())}
+    found = {name: bytes(member) for name, member in members(value).items()}
+    all_colons, inner_colons = (
+        json_text.outside_strings(text)[0].count(b":")
+        for text in (value, b",".join(found.values()))
+    )
+    return found if value[:1] == b"{" and all_colons == len(found) + inner_colons else None
+
+
+def holds_only(value: bytes, paths: Collection[tuple[str, ...]]) -> bool:
+    """Whether the values at the ends of these paths are all that a JSON value holds."""
+    if () in paths:
+        return True
+    found = children(value) if paths else None
+    return found is not None and all(
+        holds_only(child, [path[1:] for path in paths if path[0] == step])
+        for step, child in found.items()
+    )
 
 
 def text_of(value: bytes | None) -> str | None:
@@ -78,19 +105,23 @@ class Pointer:
                 return None
         return value
 
-    def around(self, document: bytes, array: bytes) -> tuple[bytes, bytes] | None:
-        """The text before and after `array`, which `find` found. None if that is hard to tell."""
-        start = document.find(array)
-        is_unique = document.find(array, start + 1) < 0
+    def around(self, document: bytes, value: bytes) -> tuple[bytes, bytes] | None:
+        """The text before and after `value`, which `find` found. None if that is hard to tell."""
+        start, mark = document.find(value), b"1" if value == b"0" else b"0"
+        is_unique = document.find(value, start + 1) < 0
         for _ in range(_MOST_COPIES):
-            before, after = document[:start], document[start + len(array) :]
-            if is_unique or self.find(b"%b0%b" % (before, after)) == b"0":
+            before, after = document[:start], document[start + len(value) :]
+            if is_unique or self.find(before + mark + after) == mark:
                 return before, after
-            if (start := document.find(array, start + 1)) < 0:
+            if (start := document.find(value, start + 1)) < 0:
                 break
         return None
 
-    def wrapping(self) -> tuple[bytes, bytes]:
-        """The text before and after the value, in a document that holds nothing else."""
-        before = b"".join(b"{%b:" % msgspec.json.encode(token) for token in self.tokens)
+    def wrapping(self, document: bytes = b"{}") -> tuple[bytes, bytes]:
+        """The text before and after the value, once it is added to the object `document`."""
+        before = b""
+        for token in self.tokens:
+            others = members(document)
+            document = bytes(others.pop(token, b"{}"))
+            before += msgspec.json.encode({**others, token: 0}).removesuffix(b"0}")
         return before, b"}" * len(self.tokens)

@@ -24,6 +24,10 @@ from coalescer.wire.uris import is_under
 
 _PLACEHOLDER = re.compile(r"\{[^/{}]*\}|<[^/<>]*>")
 _LEADING_VERSION = re.compile(r"^/v[0-9.]+(?=/)")
+_SET_A_KEY = (
+    "Point it at the id in a result, as in `key: /id`. Results in an object are matched by its "
+    "names, which `key: name` says. "
+)
 
 _Findings = Iterator[tuple[str, str]]  # a target's setting, and the text
 
@@ -189,7 +193,7 @@ def _on_endpoints(target: Target) -> _Findings:
     endpoints = target.options.endpoints if isinstance(target.options, BulkOptions) else ()
     for index, endpoint in enumerate(endpoints):
         if endpoint.key is None and not (endpoint.join and endpoint.read):
-            mend = "" if endpoint.join else "Point it at the id in a result, as in `key: /id`. "
+            mend = "" if endpoint.join else _SET_A_KEY
             yield (
                 f"endpoints[{index}].key",
                 f"It is not set, so the results of '{endpoint.call}' are matched by position, and "

@@ -24,5 +24,7 @@ def possible_reads(target: Target) -> dict[str, str]:
         )
         for endpoint in endpoints
         if endpoint.call.method == "POST"
-        and not (endpoint.is_read_given or endpoint.atomic or is_status_of_a_write(endpoint.status))
+        and not (
+            endpoint.is_read_given or endpoint.atomic or is_status_of_a_write(endpoint.fixed_status)
+        )
     }

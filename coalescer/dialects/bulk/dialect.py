@@ -7,10 +7,11 @@ from msgspec.structs import replace
 
 from coalescer.dialects.array_dialect import ArrayDialect
 from coalescer.dialects.bulk import failures, nearest, routes
+from coalescer.dialects.bulk.endpoint import Endpoint
 from coalescer.dialects.bulk.joins import Joins
 from coalescer.dialects.bulk.lookups import Lookups
 from coalescer.dialects.bulk.packing import Packing, WrongReply
-from coalescer.dialects.bulk.settings import Endpoint, Options
+from coalescer.dialects.bulk.settings import Options
 from coalescer.dialects.common import arrays, rules
 from coalescer.dialects.common.refusals import Refusal
 from coalescer.dialects.parts import BatchRequest, Decoded, Direct, HeaderClass, Lane, Part, Reason

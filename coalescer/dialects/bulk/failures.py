@@ -1,6 +1,6 @@
 """What it means when a bulk call fails, for an API of which only the config is known."""
 
-from coalescer.dialects.bulk.settings import Endpoint
+from coalescer.dialects.bulk.endpoint import Endpoint
 from coalescer.dialects.common import limit_errors, quoting, refusals
 from coalescer.dialects.common.refusals import Refusal, Trouble
 from coalescer.dialects.parts import BatchRequest
@@ -59,7 +59,8 @@ def _as_size_limit(endpoint: Endpoint, batch: BatchRequest, reply: Response) -> 
 def likely_cause(endpoint: Endpoint, reply: Response) -> str:
     status = reply.status
     if status < 300:
-        cause = f'the reply has no result for each item at `results: "{endpoint.results}"`'
+        pointers = ", ".join(f'"{pointer}"' for pointer in endpoint.results)
+        cause = f"the reply has no result for each item at `results: {pointers}`"
     elif status in (404, 405, 410, 501):
         cause = "the server has no such call; check `bulk`"
     elif status in (413, 414, 431):
@@ -67,6 +68,6 @@ def likely_cause(endpoint: Endpoint, reply: Response) -> str:
     elif status in (401, 403) or status < 400:
         cause = "the server refuses this credential, or redirects; check `bulk`"
     else:
-        keys = "`join`" if endpoint.join else "`item`, `into`"
+        keys = "`join`" if endpoint.join else "`item`, `into`" + ", `body`" * bool(endpoint.body)
         cause = f"the server refuses the call; check {keys} and `max_items`"
     return f"for the endpoint '{endpoint.call}', {cause}"

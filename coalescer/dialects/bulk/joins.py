@@ -26,6 +26,7 @@ class _Notes(NamedTuple):
     inside: bytes
     after: bytes
     items: list[bytes]
+    is_lone: bool  # the body has one value in place of the array
 
 
 class Joins(packing.Packing):
@@ -42,6 +43,10 @@ class Joins(packing.Packing):
 
     def _render(self, part: Part, pointer: Pointer, array: bytes) -> Part | Direct:
         body, items = part.request.body, json_pointer.elements(array)
+        is_lone = items is None and self.endpoint.single is not None
+        # Some servers take an empty text for no input, but a list that holds one for an input.
+        if is_lone and array not in (b"null", b'""'):
+            items = [array]
         if not items:
             return _NO_ARRAY
         if len(items) > self.endpoint.max_items:
@@ -53,7 +58,7 @@ class Joins(packing.Packing):
         except MalformedError:
             return _REPEATS
         lane = packing.with_key(part.lane, (pointer.text, rest, self.shapes_of(items)))
-        notes = _Notes(frame[0], array[1:-1], frame[1], items)
+        notes = _Notes(frame[0], array if is_lone else array[1:-1], frame[1], items, is_lone)
         return replace(part, lane=lane, content=body, items=len(items), notes=notes)
 
     def encode(self, parts: Sequence[Part]) -> BatchRequest:
@@ -64,50 +69,77 @@ class Joins(packing.Packing):
         return BatchRequest(request, parts, ())
 
     def decode(self, batch: BatchRequest, reply: Response) -> Decoded:
-        is_mixed = reply.status in packing.PARTLY_FAILED
-        if is_mixed and self.endpoint.read and not self.endpoint.status:
+        endpoint, count = self.endpoint, sum(part.items for part in batch.parts)
+        if reply.status in packing.PARTLY_FAILED and endpoint.read and not endpoint.status:
             raise WrongReply(f"the status {reply.status} may be due to any one caller's items")
-        array, results = self.results_in(reply, sum(part.items for part in batch.parts))
-        before, after = self._shared_frame(batch, reply, array, len(results))
-        headers, status = packing.lasting_headers(reply), self.endpoint.status or reply.status
+        found = self._arrays_in(reply)
+        columns = [packing.results_in(array, pointer, count) for pointer, array in found.items()]
+        frame, order = self._shared_frame(batch, reply, found, count)
+        headers, status = packing.lasting_headers(reply), endpoint.fixed_status or reply.status
         decoded, start, failed, answered = Decoded(), 0, "", False
-        matched = results if self.endpoint.key else self.in_order(_items(batch), results, decoded)
+        matched = self._matched(batch, columns, decoded)
+        # An array with nothing but nulls, beside the first, is for data that the server lacks.
+        telling = [n for n, c in enumerate(columns) if not (n and all(map(packing.is_blank, c)))]
         for position, part in enumerate(batch.parts):
-            own = [each for each in matched[start : start + part.items] if each is not None]
-            start += part.items
+            end = start + part.items
+            own = [[each for each in column[start:end] if each is not None] for column in matched]
+            start = end
             if (
-                len(own) < part.items
-                or (self.endpoint.ok and (failed := max(map(self.failed_check, own))))
-                or any(self.is_doubtful(each, part) for each in own)
+                min(map(len, own)) < part.items
+                or (endpoint.ok and (failed := max(map(self.failed_check, own[0]))))
+                or any(self.is_doubtful(each, part) for n in telling for each in own[n])
             ):
                 self.leave_unanswered(decoded, position)
                 continue
-            body = b"%b[%b]%b" % (before, b",".join(own), after)
+            form = b"%b%b" if part.notes.is_lone and endpoint.single == "bare" else b"[%b]%b"
+            slices = [form % (b",".join(own[n]), frame[at]) for at, n in enumerate(order, 1)]
+            body = frame[0] + b"".join(slices)
             decoded.results[position], answered = packing.answer(status, headers, body), True
         if failed and not (answered or decoded.complaint):
             decoded.complaint = f"{failed} in a result, and no caller's results were all good"
         return decoded
 
+    def _arrays_in(self, reply: Response) -> dict[Pointer, bytes]:
+        """Of several, those that the callers did not ask for may be null."""
+        found = {pointer: packing.results_at(pointer, reply) for pointer in self.endpoint.results}
+        return {pointer: array for pointer, array in found.items() if array != b"null"} or found
+
+    def _matched(
+        self, batch: BatchRequest, columns: list[list[bytes]], decoded: Decoded
+    ) -> Sequence[Sequence[bytes | None]]:
+        if self.endpoint.key:
+            return columns
+        items = [ordering.Item(item) for part in batch.parts for item in part.notes.items]
+        matched = [self.in_order(items, column, decoded) for column in columns]
+        # One array may show the true order, while another has nothing to show it by.
+        return [[]] if decoded.is_unsafe and len(columns) > 1 else matched
+
     def _shared_frame(
-        self, batch: BatchRequest, reply: Response, array: bytes, count: int
-    ) -> tuple[bytes, bytes]:
-        """The reply around its results. Every caller gets it, so it must be about none of them."""
-        pointer = self.endpoint.results
-        frame = pointer.around(reply.body, array)
-        if frame is None:
-            raise WrongReply(f'beside `results: "{pointer}"` are copies of its array')
-        if not _is_bare(frame) and (found := self._private_in(b"[]".join(frame), batch, count)):
+        self, batch: BatchRequest, reply: Response, found: dict[Pointer, bytes], count: int
+    ) -> tuple[list[bytes], list[int]]:
+        """The reply around its arrays, and the order in which it has them.
+
+        Every caller gets that text, so it must be about none of them.
+        """
+        cuts = []
+        for number, (pointer, array) in enumerate(found.items()):
+            if (around := pointer.around(reply.body, array)) is None:
+                raise WrongReply(f'beside `results: "{pointer}"` are copies of its array')
+            cuts.append((len(around[0]), len(around[0]) + len(array), number))
+        starts, ends, order = zip(*sorted(cuts), strict=True)
+        frame = [reply.body[a:b] for a, b in zip((0, *ends), (*starts, None), strict=True)]
+        if not _is_bare(frame) and (private := self._private_in(b"[]".join(frame), batch, count)):
             raise WrongReply(
-                f'beside `results: "{pointer}"` is {found}, which may be about any caller\'s '
-                "items; if it is not, list it under `shared`"
+                f'beside `results: "{self.endpoint.results[0]}"` is {private}, which may be about '
+                "any caller's items; if it is not, list it under `shared`"
             )
-        return frame
+        return frame, [*order]
 
     def _private_in(self, rest: bytes, batch: BatchRequest, count: int) -> str:
         for pointer in self.endpoint.shared:
             if (value := pointer.find(rest)) and (around := pointer.around(rest, value)):
                 rest = b"null".join(around)
-        for parent in self.endpoint.results.parents():
+        for parent in {parent for each in self.endpoint.results for parent in each.parents()}:
             if arrays.has_remarks(parent.find(rest) or b""):
                 return "an error or a warning"
         for found in json_shape.arrays_in(rest):
@@ -119,10 +151,6 @@ class Joins(packing.Packing):
         return "a text that a caller sent" if quoting.repeats_a_text(rest, batch.parts) else ""
 
 
-def _items(batch: BatchRequest) -> list[ordering.Item]:
-    return [ordering.Item(item) for part in batch.parts for item in part.notes.items]
-
-
-def _is_bare(frame: tuple[bytes, bytes]) -> bool:
+def _is_bare(frame: Sequence[bytes]) -> bool:
     """Whether the array is all that the document holds."""
-    return b"," not in frame[0] and b"," not in frame[1]
+    return b"," not in b"".join(frame)

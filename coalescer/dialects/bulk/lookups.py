@@ -1,5 +1,6 @@
 """Endpoints with `item` and `into`: each request is one item of the bulk call."""
 
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -7,27 +8,35 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from coalescer.dialects.bulk import ordering, packing, routes
-from coalescer.dialects.bulk.settings import Endpoint, Parameter
-from coalescer.dialects.bulk.templates import INTEGER
+from coalescer.dialects.bulk.endpoint import NAME, POSITION, Endpoint, Parameter
+from coalescer.dialects.bulk.packing import WrongReply
+from coalescer.dialects.bulk.templates import INTEGER, Template
 from coalescer.dialects.common import arrays, rules
 from coalescer.dialects.parts import ASK_DIRECTLY, BatchRequest, Decoded, Direct, Part, Reason
 from coalescer.errors import MalformedError
 from coalescer.messages import Request, Response, without
-from coalescer.wire import json_shape
+from coalescer.wire import json_pointer, json_shape
 from coalescer.wire.json_pointer import Pointer, text_of
 
 # IIS refuses a query of more than 2,048 bytes. Other servers take 4 to 8 KB.
 MOST_URL_BYTES = 2000
+_STATUS = re.compile(r"[2-5][0-9][0-9](?= |\Z)")  # FHIR writes "201 Created"
+_FAILED_DEPENDENCY = 424  # another caller's item failed
+_NO_FRAME = Template.read({}, "body")
 _MOST_EXACT_DIGITS = 15  # a server that reads JSON numbers as doubles may round a longer one
 
 _MAY_BE_ROUNDED = Direct(Reason.PATH, "a server might round its `:int` variable to another id")
 _AMBIGUOUS = Direct(Reason.PATH, "a variable holds the text that separates it from the next")
 _REPEATS = Direct(Reason.BODY, "the body repeats a member's name, so its id is in doubt")
 _NOT_AN_INTEGER = Direct(Reason.PATH, "a variable that is marked `:int` is no plain integer")
-_HOLDS_SEPARATOR = Direct(Reason.PATH, "the id holds a comma, so it would count as two")
+_HOLDS_SEPARATOR = Direct(Reason.PATH, "the id holds the separator, so it would count as two")
 _URL_TOO_LONG = Direct(Reason.TOO_LARGE, f"the bulk URL would be over {MOST_URL_BYTES} bytes")
 _UNUSED_BODY = Direct(Reason.BODY, "it has a body, and the `item` has no {body}", "endpoints")
 _NO_BODY = Direct(Reason.BODY, "it has no body, and the `item` needs one", "endpoints")
+_OTHER_MEMBERS = Direct(
+    Reason.BODY, "the body does not hold just the members that the templates take", "endpoints"
+)
+_ODD_LIST = Direct(Reason.PATH, "a variable that is marked `:list` has an empty or padded entry")
 _NO_ID = Direct(Reason.BODY, "its item has no id where `key` points", "endpoints")
 
 
@@ -35,6 +44,7 @@ class _Notes(NamedTuple):
     values: dict[str, str]
     ids: list[str]  # the item's texts that tell it from others
     id: Hashable  # a call holds one item for each id; None if the item has none
+    frame: bytes = b"{}"  # the bulk call's body, less its items
 
 
 @dataclass(slots=True)
@@ -43,6 +53,11 @@ class _LookupRequest(BatchRequest):
     places: Sequence[int | None] = ()
     count: int = 0
 
+    @property
+    def item_ids(self) -> list[Hashable]:
+        pairs = zip(self.places, self.parts, strict=True)
+        return [*{place: part.notes.id for place, part in pairs if place is not None}.values()]
+
 
 class Lookups(packing.Packing):
     def __init__(self, endpoint: Endpoint) -> None:
@@ -50,24 +65,31 @@ class Lookups(packing.Packing):
         assert endpoint.item and endpoint.reply and endpoint.into
         self._item, self._reply, self._into = endpoint.item, endpoint.reply, endpoint.into
         self._key = endpoint.key_pointer
-        self._body_uses = len(self._item.spans)
+        self._frame = endpoint.body or _NO_FRAME
+        self._taken = [span.pointer for span in (*self._item.spans, *self._frame.spans)]
+        self._item_takes = len(self._item.spans)
+        self._paths = {pointer.tokens for pointer in self._taken}
         self._picks = [span.pointer for span in self._reply.spans]
         self._id_texts = endpoint.id_texts
-        texts = (*self._item.texts, *self._reply.texts)
-        self._integers = {text.variables[0] for text in texts if text.is_integer}
+        texts = (*self._item.texts, *self._frame.texts, *self._reply.texts)
+        self._integers = {text.variables[0] for text in texts if text.kind == "int"}
+        self._lists = {text.variables[0] for text in texts if text.kind == "list"}
         # A read that is matched by `key` is safe: a rounded id makes it a miss.
         self._takes_long_integers = endpoint.read and self._key is not None
         self._compounds = [text for text in self._item.texts if text.separators]
         self._is_also_bulk_url = endpoint.bulk.shares_a_path_with(endpoint.call)
 
     def place(self, part: Part, values: dict[str, str]) -> Part | Direct:
-        if part.request.has_body != bool(self._body_uses):
-            return _NO_BODY if self._body_uses else _UNUSED_BODY
+        if part.request.has_body != bool(self._taken):
+            return _NO_BODY if self._taken else _UNUSED_BODY
         for name in self._integers:
             if not INTEGER.fullmatch(values[name]):
                 return _NOT_AN_INTEGER
             if len(values[name].lstrip("-")) > _MOST_EXACT_DIGITS and not self._takes_long_integers:
                 return _MAY_BE_ROUNDED
+        for name in self._lists:
+            if not all(entry and entry == entry.strip() for entry in values[name].split(",")):
+                return _ODD_LIST
         for text in self._compounds:
             if text.is_ambiguous(values):
                 return _AMBIGUOUS
@@ -78,34 +100,63 @@ class Lookups(packing.Packing):
 
     def render(self, part: Part) -> Part | Direct:
         notes: _Notes = part.notes
-        ids, lane = notes.ids, part.lane
+        lane, body = part.lane, part.request.body
         if isinstance(self._into, Parameter):
-            return _as_parameter(part, self._into, ids[0])
-        body = part.request.body
-        if self._body_uses:
-            if refused := rules.check_json_body(part.request):
-                return refused
-            if self._is_also_bulk_url and (self._into.find(body) or b"").startswith(b"["):
-                return rules.NESTED_BATCH
-            if self._key and _repeats_a_name(body):
-                return _REPEATS
-            lane = packing.with_key(lane, self.shapes_of([body]))
-        item = self._item.fill(notes.values, [body] * self._body_uses)
-        if (key := self._key) and (self._body_uses or len(ids) != 1):
-            notes = notes._replace(id=_id_of(key, item, body, ids))
-            if notes.id is None:
+            return _as_parameter(part, self._into, notes.ids[0])
+        taken = self._take_from(part.request, self._into) if self._taken else []
+        if isinstance(taken, Direct):
+            return taken
+        own, shared = taken[: self._item_takes], taken[self._item_takes :]
+        item = self._item.fill(notes.values, own)
+        if self.endpoint.body:
+            notes = notes._replace(frame=self._frame.fill(notes.values, shared))
+        if taken or self.endpoint.body:
+            lane = packing.with_key(lane, (self.shapes_of([body] if own else []), notes.frame))
+        if own or len(notes.ids) != 1:
+            notes = notes._replace(id=self._id_of(item, body, own, notes))
+            if notes.id is None and self.endpoint.key not in (None, POSITION):
                 return _NO_ID
         return replace(part, lane=lane, content=item, notes=notes)
+
+    def _take_from(self, request: Request, into: Pointer) -> list[bytes] | Direct:
+        """What `item` and `body` take from the caller's body, which must be all that it holds."""
+        body = request.body
+        if refused := rules.check_json_body(request):
+            return refused
+        if self._is_also_bulk_url and (into.find(body) or b"").startswith(b"["):
+            return rules.NESTED_BATCH
+        if self._key and _repeats_a_name(body):
+            return _REPEATS
+        found = (pointer.find(body) if pointer.tokens else body for pointer in self._taken)
+        taken = [value for value in found if value is not None]
+        if len(taken) < len(self._taken) or not json_pointer.holds_only(body.strip(), self._paths):
+            return _OTHER_MEMBERS
+        return taken
+
+    def _id_of(self, item: bytes, body: bytes, own: list[bytes], notes: _Notes) -> Hashable:
+        """What this item's result will be found by, if that is certain."""
+        key, ids = self._key, notes.ids
+        # Where the item has no variable, the one member that it takes from the body is its id.
+        member = text_of(own[0].strip()) if len(own) == 1 and not ids else None
+        if key is None:
+            return notes.id if ids or self.endpoint.key == POSITION else member
+        if (in_item := key.find(item)) is not None:
+            return text_of(in_item)
+        in_body = key.find(body)
+        if not ids and () not in self._paths:
+            return member if in_body is None else text_of(in_body)
+        is_certain = len(ids) == 1 and (in_body is None or text_of(in_body) == ids[0])
+        return ids[0] if is_certain else None
 
     def encode(self, parts: Sequence[Part]) -> BatchRequest:
         items, places = self._each_id_once(parts)
         lane, into = parts[0].lane, self._into
         uri, headers, body = lane.endpoint, without([*lane.headers], ("content-type",)), b""
         if isinstance(into, Parameter):
-            query = b",".join(items).decode() if into.is_list else b"&".join(items).decode()
-            uri += ("&" if "?" in uri else "?") + f"{into.name}=" * into.is_list + query
+            query = b"".join(items).decode().removeprefix(into.joiner)
+            uri += ("&" if "?" in uri else "?") + f"{into.name}={query}"
         else:
-            before, after = into.wrapping()
+            before, after = into.wrapping(parts[0].notes.frame)
             body = b"%b[%b]%b" % (before, b",".join(items), after)
             headers.append(("Content-Type", "application/json"))
         request = Request(self.endpoint.bulk.method, uri, headers, body)
@@ -130,32 +181,60 @@ class Lookups(packing.Packing):
 
     def decode(self, batch: BatchRequest, reply: Response) -> Decoded:
         assert isinstance(batch, _LookupRequest)
-        endpoint = self.endpoint
-        _, results = self.results_in(reply, None if self._key else batch.count)
-        decoded, by_id = Decoded(), self._by_id(results)
-        by_place = results if endpoint.key else self.in_order(self._items(batch), results, decoded)
+        endpoint, decoded = self.endpoint, Decoded()
+        results, by_place = self._results_by_place(batch, reply, decoded)
         headers = packing.lasting_headers(reply)
         is_plain = endpoint.call.method == "GET" or reply.status > 202
-        status = endpoint.status or (200 if is_plain else reply.status)
-        is_mixed = reply.status in packing.PARTLY_FAILED and endpoint.ok is None
+        status = endpoint.fixed_status or (200 if is_plain else reply.status)
+        is_mixed = reply.status in packing.PARTLY_FAILED
         complaint, answered = "", False
         for position, (part, place) in enumerate(zip(batch.parts, batch.places, strict=True)):
             if place is None:
                 decoded.results[position] = ASK_DIRECTLY
                 continue
-            result = by_id.get(part.notes.id) if self._key else by_place[place]
-            is_failure = result and is_mixed and packing.reports_a_failure(result)
-            body = "" if is_failure else self._body_of(result, part)
-            if isinstance(body, bytes):
-                decoded.results[position] = packing.answer(status, headers, body)
-                answered = True
-            else:
+            answer = self._answer_in(by_place[place], part, status, is_mixed)
+            if isinstance(answer, str):
                 self.leave_unanswered(decoded, position)
-                complaint = body or complaint
+                complaint = answer or complaint
+            else:
+                decoded.results[position] = packing.answer(answer[0], headers, answer[1])
+                answered = True
         if not (answered or decoded.complaint):
             # Misses are ordinary. A reply with nothing else may show that a pointer is wrong.
             decoded.complaint = complaint or self._why_unmatched(batch, results)
         return decoded
+
+    def _results_by_place(
+        self, call: _LookupRequest, reply: Response, decoded: Decoded
+    ) -> tuple[list[bytes], Sequence[bytes | None]]:
+        """All results, and each item's own."""
+        (pointer,), key = self.endpoint.results, self.endpoint.key
+        found = packing.results_at(pointer, reply)
+        if key == NAME or (found[:1] == b"{" and key != POSITION):
+            named = _members_of(found, pointer, are_objects=self._key is not None)
+            results = [*named.values()]
+            if not self._key:
+                return results, self._by_name(call, named, decoded)
+        else:
+            results = packing.results_in(found, pointer, None if self._key else call.count)
+        if self._key:
+            by_id = self._by_id(results)
+            return results, [by_id.get(each) for each in call.item_ids]
+        return results, results if key else self.in_order(self._items(call), results, decoded)
+
+    def _by_name(
+        self, call: _LookupRequest, named: dict[str, bytes], decoded: Decoded
+    ) -> Sequence[bytes | None]:
+        own = [named.get(each) if isinstance(each, str) else None for each in call.item_ids]
+        if named and not any(own):
+            raise WrongReply(
+                f'`results: "{self.endpoint.results[0]}"` found no array in the reply, and no '
+                "member that is named by an id"
+            )
+        # PHP writes an array with gaps as an object, whose names are places and not ids.
+        if self.endpoint.key is None and named.keys() <= {*map(str, range(call.count))}:
+            return self.in_order(self._items(call), [each or b"null" for each in own], decoded)
+        return own
 
     def _items(self, call: _LookupRequest) -> list[ordering.Item]:
         items = {}
@@ -177,15 +256,43 @@ class Lookups(packing.Packing):
                     by_id[found] = None if found in by_id else result
         return by_id
 
-    def _body_of(self, result: bytes | None, part: Part) -> bytes | str:
-        """The answer's body; or else why there is none, which is empty for a plain miss."""
+    def _answer_in(
+        self, result: bytes | None, part: Part, status: int, is_mixed: bool
+    ) -> tuple[int, bytes] | str:
+        """The answer's status and body; or else why there is none, which is empty for a miss."""
+        endpoint = self.endpoint
         if result is None or result == b"null" or self.is_doubtful(result, part):
             return ""
-        if self.endpoint.ok is None:
-            if packing.reports_an_error(result):
-                return ""
-        elif failed := self.failed_check(result):
+        if endpoint.ok and (failed := self.failed_check(result)):
             return f"{failed} in a result, and no result was good"
+        if pointer := endpoint.status_pointer:
+            return self._with_own_status(result, part, pointer)
+        if endpoint.ok is None and (
+            packing.reports_an_error(result) or (is_mixed and packing.reports_a_failure(result))
+        ):
+            return ""
+        body = self._body_of(result, part)
+        return body if isinstance(body, str) else (status, body)
+
+    def _with_own_status(
+        self, result: bytes, part: Part, pointer: Pointer
+    ) -> tuple[int, bytes] | str:
+        found = _STATUS.match(text_of(pointer.find(result)) or "")
+        if found is None:
+            return f'`status` found none at "{pointer}" in a result, and no result was good'
+        status, is_read = int(found[0]), self.endpoint.read
+        if status == _FAILED_DEPENDENCY or (is_read and _is_in_doubt(status)):
+            return ""
+        body = self._body_of(result, part)
+        if isinstance(body, bytes):
+            return status, body
+        # A write cannot be asked again, and its status is worth more than "unknown".
+        is_error_or_null = status >= 300 or not body
+        if status in packing.WITHOUT_BODY or (is_error_or_null and not is_read):
+            return status, b""
+        return body
+
+    def _body_of(self, result: bytes, part: Part) -> bytes | str:
         spans = []
         for pointer in self._picks:
             if (span := pointer.find(result)) is None:
@@ -207,13 +314,20 @@ class Lookups(packing.Packing):
         return f'`key: "{key}"` found {what} in any result'
 
 
-def _id_of(key: Pointer, item: bytes, body: bytes, ids: list[str]) -> str | None:
-    """What `key` will find in this item's result, if that is certain."""
-    if (in_item := key.find(item)) is not None:
-        return text_of(in_item)
-    in_body = key.find(body)
-    is_certain = len(ids) == 1 and (in_body is None or text_of(in_body) == ids[0])
-    return ids[0] if is_certain else None
+def _members_of(found: bytes, pointer: Pointer, *, are_objects: bool) -> dict[str, bytes]:
+    """Results that stand in an object. PHP writes an empty one as an empty array."""
+    named = json_pointer.children(found)
+    if named is None or (named and found[:1] == b"["):
+        raise WrongReply(f'`results: "{pointer}"` found no object with each name once')
+    is_one_result = are_objects and any(each[:1] not in b"{n" for each in named.values())
+    if is_one_result or packing.reports_an_error(found):
+        raise WrongReply(f'`results: "{pointer}"` found no array in the reply, nor named results')
+    return named
+
+
+def _is_in_doubt(status: int) -> bool:
+    """It may be the batch's fault, or it needs headers that a result does not carry."""
+    return status >= 500 or status == 429 or 300 <= status < 400
 
 
 def _repeats_a_name(body: bytes) -> bool:
@@ -226,11 +340,10 @@ def _repeats_a_name(body: bytes) -> bool:
 
 def _as_parameter(part: Part, parameter: Parameter, item: str) -> Part | Direct:
     # Some servers split even a repeated parameter at its commas.
-    if "," in item:
+    if (parameter.separator or ",") in item:
         return _HOLDS_SEPARATOR
-    name = f"{parameter.name}="
-    content = ("" if parameter.is_list else name) + routes.escape(item)
-    most_bytes = MOST_URL_BYTES - len(part.lane.endpoint) - len(name)
+    content = parameter.joiner + routes.escape(item)
+    most_bytes = MOST_URL_BYTES - len(part.lane.endpoint) - len(f"{parameter.name}=")
     if len(content) >= most_bytes:
         return _URL_TOO_LONG
     return replace(part, content=content.encode(), most_bytes=most_bytes)

@@ -5,12 +5,12 @@ import re
 from collections.abc import Hashable, Iterable, Sequence
 
 from coalescer.dialects.bulk import ordering
-from coalescer.dialects.bulk.settings import Endpoint
+from coalescer.dialects.bulk.endpoint import Endpoint
 from coalescer.dialects.common import arrays
 from coalescer.dialects.parts import ASK_DIRECTLY, BatchRequest, Decoded, Direct, Lane, Part
 from coalescer.messages import Headers, Response, without
 from coalescer.wire import json_pointer, json_shape, json_text
-from coalescer.wire.json_pointer import text_of
+from coalescer.wire.json_pointer import Pointer, text_of
 
 # These describe the reply's list, or its bytes, and not one result.
 _OF_THE_LIST = frozenset(
@@ -24,6 +24,7 @@ _OF_THE_LIST = frozenset(
     }
 )
 PARTLY_FAILED = (206, 207)
+WITHOUT_BODY = (204, 205, 304)
 _ERROR_STATUS = re.compile(r"[45][0-9][0-9]\b")
 _ONLY_NULLS = re.compile(rb"\[\s*+null(?:\s*+,\s*+null)*+\s*+\]")
 _ERROR_MARGIN = re.compile(rb'"errors?"\s*+:[\s\[]*+-?[0-9]')
@@ -63,20 +64,6 @@ class Packing(abc.ABC):
         alike = self.endpoint.shape == "any-number"
         return (*{json_shape.shape_of(item, numbers_alike=alike): None for item in items},)
 
-    def results_in(self, reply: Response, count: int | None) -> tuple[bytes, list[bytes]]:
-        """The array of results and its elements, of which there must be `count` if it is given."""
-        pointer = self.endpoint.results
-        array = pointer.find(reply.body)
-        results = json_pointer.elements(array)
-        if array is None or results is None:
-            if not json_text.is_embeddable(reply.body):
-                raise WrongReply(f'`results: "{pointer}"` found nothing: the reply is not JSON')
-            found = "nothing" if array is None else "no array"
-            raise WrongReply(f'`results: "{pointer}"` found {found} in the reply')
-        if count is not None and len(results) != count:
-            raise WrongReply(f'`results: "{pointer}"` found {len(results)} for {count} items')
-        return array, results
-
     def in_order(
         self, items: Sequence[ordering.Item], results: list[bytes], decoded: Decoded
     ) -> list[bytes | None]:
@@ -97,7 +84,7 @@ class Packing(abc.ABC):
         endpoint = self.endpoint
         if endpoint.read and is_blank(result):
             return True
-        if endpoint.ok is not None or result[:1] != b"{":
+        if endpoint.ok is not None or endpoint.status_pointer or result[:1] != b"{":
             return False
         if endpoint.read and not endpoint.join:
             return reports_a_failure(result)
@@ -121,12 +108,30 @@ class Packing(abc.ABC):
             decoded.results[position] = ASK_DIRECTLY
 
 
+def results_at(pointer: Pointer, reply: Response) -> bytes:
+    if (found := pointer.find(reply.body)) is None:
+        cause = (
+            " in the reply" if json_text.is_embeddable(reply.body) else ": the reply is not JSON"
+        )
+        raise WrongReply(f'`results: "{pointer}"` found nothing{cause}')
+    return found
+
+
+def results_in(array: bytes, pointer: Pointer, count: int | None) -> list[bytes]:
+    """The elements of what `pointer` found, of which there must be `count` if it is given."""
+    if (results := json_pointer.elements(array)) is None:
+        raise WrongReply(f'`results: "{pointer}"` found no array in the reply')
+    if count is not None and len(results) != count:
+        raise WrongReply(f'`results: "{pointer}"` found {len(results)} for {count} items')
+    return results
+
+
 def with_key(lane: Lane, key: Hashable) -> Lane:
     return Lane(lane.endpoint, lane.headers, lane.variant, key)
 
 
 def answer(status: int, headers: Headers, body: bytes) -> Response:
-    return Response(status, [*headers], b"" if status == 204 else body)
+    return Response(status, [*headers], b"" if status in WITHOUT_BODY else body)
 
 
 def lasting_headers(reply: Response) -> Headers:

@@ -1,123 +1,27 @@
-"""The `endpoints` setting: its keys, and the rules that tie them together."""
+"""The `endpoints` setting: the rules that tie an endpoint's keys together."""
 
 import dataclasses
 import itertools
-import re
 from dataclasses import dataclass
-from typing import Annotated, Final, Literal, NamedTuple
+from typing import Annotated
 
-from coalescer.dialects.bulk.routes import METHODS, PARAMETER, Route
-from coalescer.dialects.bulk.templates import BODY, RESULT, Template, Text
+from coalescer.dialects.bulk.endpoint import (
+    INTO,
+    NAME,
+    POSITION,
+    TEMPLATE,
+    Endpoint,
+    Parameter,
+    read_route,
+)
+from coalescer.dialects.bulk.templates import BODY, RESULT, Template
 from coalescer.errors import ConfigError
-from coalescer.schema import sections, values
+from coalescer.schema import sections
 from coalescer.schema.sections import fail
-from coalescer.schema.values import Count, Switch, ValueType
+from coalescer.schema.values import ValueType
 from coalescer.wire.json_pointer import Pointer
 
-POSITION: Final = "position"  # as `key`: the server promises that results are in their items' order
-
-Checks = tuple[tuple[Pointer, str | None], ...]
-
-
-class Parameter(NamedTuple):
-    """The query parameter that takes the items."""
-
-    name: str
-    is_list: bool  # one parameter, with commas between the items
-
-    def __str__(self) -> str:
-        return f"?{self.name}{',' * self.is_list}"
-
-
-def _parse_into(text: str) -> Pointer | Parameter:
-    match = re.fullmatch(rf"\?({PARAMETER})(,?)", text, re.ASCII)
-    return Parameter(match[1], bool(match[2])) if match else Pointer.parse(text)
-
-
-def _read_route(value: object, key: str) -> Route:
-    route: Route = sections.read_value(_ROUTE._replace(read=None), value, key)
-    return dataclasses.replace(route, text=str(value))
-
-
-def _read_checks(value: object, key: str) -> Checks:
-    if not isinstance(value, dict):
-        raise fail(key, f"expected {_CHECKS.expected}")
-    return tuple(
-        (
-            sections.read_value(_POINTER, pointer, key),
-            None if wanted is None else sections.read_value(_WANTED, wanted, f"{key}.{pointer}"),
-        )
-        for pointer, wanted in value.items()
-    )
-
-
-_ROUTE = ValueType(
-    f"METHOD /PATH, such as 'GET /users/{{id}}', with one of {', '.join(METHODS)} "
-    "and at most one {variable} in each segment or parameter",
-    Route.parse,
-    str,
-    read=_read_route,
-)
-_POINTER = ValueType('a JSON pointer such as /users, or "" for the whole', Pointer.parse, str)
-_KEY = ValueType(
-    f"a JSON pointer such as /id, or `{POSITION}` if the server promises the order",
-    lambda text: POSITION if text.lower() == POSITION else Pointer.parse(text),
-    str,
-)
-_INTO = ValueType(
-    'a JSON pointer such as /ids, "" for a bare array, "?ids" for a repeated parameter '
-    'or "?ids," for one with commas',
-    _parse_into,
-    str,
-)
-_TEMPLATE = ValueType(
-    'a JSON template such as "{id}", {id: "{id:int}"} or "{body}"',
-    str,
-    lambda template: template.written,
-    read=Template.read,
-)
-_WANTED = ValueType("a text, a number, true, false or null", str)
-_CHECKS = ValueType(
-    "JSON pointers and their values, such as {/found: true}",
-    str,
-    lambda checks: {str(pointer): wanted for pointer, wanted in checks},
-    read=_read_checks,
-)
-_NAME = values.matching(PARAMETER, "a query parameter's name")
-_STATUS = values.matching("20[0-4]", "a status from 200 to 204")
 _WHOLE_RESULT = Template.read("{result}", "reply")
-
-
-@dataclass(frozen=True, kw_only=True)
-class Endpoint:
-    call: Annotated[Route, _ROUTE]
-    bulk: Annotated[Route, _ROUTE]
-    item: Annotated[Template | None, _TEMPLATE] = None
-    into: Annotated[Pointer | Parameter | None, _INTO] = None
-    join: Annotated[tuple[Pointer, ...], _POINTER._replace(many=True)] = ()
-    results: Annotated[Pointer, _POINTER]
-    shared: Annotated[tuple[Pointer, ...], _POINTER._replace(many=True)] = ()
-    key: Annotated[Pointer | Literal["position"] | None, _KEY] = None
-    ok: Annotated[Checks | None, _CHECKS] = None
-    reply: Annotated[Template | None, _TEMPLATE] = None
-    status: Annotated[int | None, _STATUS._replace(parse=lambda t: int(_STATUS.parse(t)))] = None
-    query: Annotated[tuple[str, ...], _NAME._replace(many=True)] = ()
-    max_items: Count = 100
-    read: Switch
-    is_read_given: bool = dataclasses.field(default=False, compare=False)
-    atomic: Switch = False
-    shape: Annotated[str, values.choice("exact", "any-number", "any")] = "exact"
-
-    @property
-    def key_pointer(self) -> Pointer | None:
-        return self.key if isinstance(self.key, Pointer) else None
-
-    @property
-    def id_texts(self) -> list[Text]:
-        """The values in `item` that tell one caller's item from another's."""
-        shared = {*self.bulk.variables}
-        texts = self.item.texts if self.item else []
-        return [text for text in texts if not shared.issuperset(text.variables)]
 
 
 def _read_endpoints(value: object, key: str) -> tuple[Endpoint, ...]:
@@ -150,7 +54,7 @@ class Options:
 def _read_endpoint(value: object, key: str) -> Endpoint:
     keys = sections.mapping(value, key)
     sections.reject_unknown(keys, sections.names(Endpoint), key)
-    call = _read_route(keys.get("call"), f"{key}.call")
+    call = read_route(keys.get("call"), f"{key}.call")
     endpoint = sections.read(Endpoint, keys, key, bulk=call, read=call.method == "GET")
     endpoint = dataclasses.replace(endpoint, is_read_given=keys.get("read") is not None)
     try:
@@ -165,14 +69,17 @@ def _read_endpoint(value: object, key: str) -> Endpoint:
 
 
 def _check_join(endpoint: Endpoint) -> None:
-    for name in ("into", "item", "key", "reply"):
+    for name in ("into", "item", "body", "key", "reply"):
         if getattr(endpoint, name) not in (None, POSITION):
             message = (
                 "cannot be used with `join`; expected either `join: /instances`, which joins "
                 'the callers\' arrays, or `item: "{id}"` and `into: /ids`, which make one item each'
             )
             raise fail(name, message)
-    if {*endpoint.shared} & {endpoint.results, *endpoint.results.parents()}:
+    if endpoint.status_pointer:
+        message = "with `join` a caller has several results; expected a status from 200 to 204"
+        raise fail("status", message)
+    if any({*endpoint.shared} & {each, *each.parents()} for each in endpoint.results):
         raise fail("shared", "expected pointers to members beside the results, such as /classes")
     for name, route in (("call", endpoint.call), ("bulk", endpoint.bulk)):
         if route.method == "GET":
@@ -184,43 +91,70 @@ def _check_join(endpoint: Endpoint) -> None:
 def _check_lookup(endpoint: Endpoint) -> None:
     item, into = endpoint.item, endpoint.into
     if into is None:
-        raise fail("into", f"missing; expected {_INTO.expected}; or `join`, such as /instances")
+        raise fail("into", f"missing; expected {INTO.expected}; or `join`, such as /instances")
     if item is None:
-        raise fail("item", f"missing; expected {_TEMPLATE.expected}")
+        raise fail("item", f"missing; expected {TEMPLATE.expected}")
     if endpoint.shared:
         raise fail(
             "shared", "needs `join`; here a caller gets only its own result, so leave it out"
         )
+    if endpoint.single:
+        raise fail("single", "needs `join`, as in `join: /inputs`; here each request is one item")
+    if len(endpoint.results) > 1:
+        raise fail("results", "a list needs `join`; expected one JSON pointer, such as /users")
     _check_template(endpoint, "item", item, BODY)
+    if endpoint.body:
+        _check_body(endpoint, endpoint.body, into)
     if endpoint.reply:
         _check_template(endpoint, "reply", endpoint.reply, RESULT)
     if not (item.spans or endpoint.id_texts):
+        if endpoint.body and {*item.variables} & {*endpoint.body.variables}:
+            raise fail("body", "expected a body without the item's variable, such as {mode: full}")
         if item.variables:
             message = "expected a call without the item's variable, such as 'POST /users/batchGet'"
             raise fail("bulk", message)
-        raise fail("item", f"is the same for every caller; expected {_TEMPLATE.expected}")
+        raise fail("item", f"is the same for every caller; expected {TEMPLATE.expected}")
     if any("" in text.separators for text in item.texts):
         raise fail("item", 'expected a separator between two variables, as in "{org}:{id}"')
-    if item.spans and endpoint.call.method == "GET":
-        raise fail("item", 'a GET has no {body}; expected a variable of `call`, such as "{id}"')
     if isinstance(into, Parameter):
         if item.pieces != (*item.texts[:1],):
             raise fail("item", 'a query parameter takes text; expected a form such as "{id}"')
     elif endpoint.bulk.method == "GET":
         raise fail("into", 'a GET has no body; expected a parameter such as "?ids" or "?ids,"')
-    if endpoint.key_pointer and len(endpoint.id_texts) > 1 and not item.spans:
-        example = item.fill(dict.fromkeys(item.variables, "1"), [])
-        if endpoint.key_pointer.find(example) is None:
-            message = (
-                "`item` has several variables, so expected a pointer to one of them in `item` "
-                f"too; or `key: {POSITION}`, if the server promises the order"
-            )
-            raise fail("key", message)
+    _check_key(endpoint, item)
+
+
+def _check_key(endpoint: Endpoint, item: Template) -> None:
+    key, ids = endpoint.key_pointer, endpoint.id_texts
+    if key and len(ids) > 1 and not item.spans and key.find(item.example) is None:
+        message = (
+            "`item` has several variables, so expected a pointer to one of them in `item` "
+            f"too; or `key: {POSITION}`, if the server promises the order"
+        )
+        raise fail("key", message)
+    if endpoint.key == NAME and len(ids or item.spans) > 1:
+        raise fail("key", f'for `{NAME}`, expected an `item` with one id, such as "{{id}}"')
+
+
+def _check_body(endpoint: Endpoint, body: Template, into: Pointer | Parameter) -> None:
+    _check_template(endpoint, "body", body, BODY)
+    if not body.example.startswith(b"{"):
+        raise fail("body", "expected the members beside `into`, such as {validation: normal}")
+    if isinstance(into, Parameter) or not into.tokens:
+        raise fail("body", "needs the items in one of its members, as in `into: /requests`")
+    parents = (parent.find(body.example) or b"{}" for parent in into.parents())
+    if into.find(body.example) not in (None, b"[]") or any(each[:1] != b"{" for each in parents):
+        message = f"has a value where `into: {into}` puts the items; expected only other members"
+        raise fail("body", message)
 
 
 def _check_template(endpoint: Endpoint, name: str, template: Template, source: str) -> None:
     known = [*endpoint.call.variables, source]
     _check_known(name, [*template.variables, *(span.source for span in template.spans)], known)
+    if source == BODY and template.spans and endpoint.call.method == "GET":
+        raise fail(name, 'a GET has no {body}; expected a variable of `call`, such as "{id}"')
+    if name != "body" and any(text.kind == "list" for text in template.texts):
+        raise fail(name, 'only `body` can have a "{name:list}"; expected "{name}" or "{name:int}"')
 
 
 def _check_known(key: str, used: list[str], known: list[str]) -> None:
@@ -234,14 +168,16 @@ def _check_known(key: str, used: list[str], known: list[str]) -> None:
 def _check_variables(endpoint: Endpoint) -> None:
     declared = endpoint.call.variables
     _check_known("bulk", endpoint.bulk.variables, declared)
-    passed_on = {*endpoint.bulk.variables, *(endpoint.item.variables if endpoint.item else ())}
+    passed_on = {*endpoint.shared_variables, *(endpoint.item.variables if endpoint.item else ())}
     for name in declared:
         if name in (BODY, RESULT) or declared.count(name) > 1:
             raise fail("call", f"the name {{{name}}} is taken; expected another, such as {{id}}")
         if [segment.variable for segment in endpoint.bulk.segments].count(name) > 1:
             raise fail("bulk", f"expected {{{name}}} at most once in the path")
         if name not in passed_on:
-            message = f"the server would never see {{{name}}}; expected it in `bulk` or `item`"
+            message = (
+                f"the server would never see {{{name}}}; expected it in `bulk`, `item` or `body`"
+            )
             raise fail("call", message)
 
 

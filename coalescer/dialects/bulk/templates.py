@@ -19,18 +19,21 @@ INTEGER = re.compile(r"0|-?[1-9][0-9]*")
 
 _NAME = r"[A-Za-z_][A-Za-z0-9_]*"
 _VARIABLE = re.compile(rf"\{{({_NAME})\}}")
-_INTEGER_VARIABLE = re.compile(rf"\{{({_NAME}):int\}}")
-_DOCUMENT = re.compile(rf"\{{(?:{BODY}|{RESULT}(/[^{{}}]*)?)\}}")
+_TYPED_VARIABLE = re.compile(rf"\{{({_NAME}):(int|list)\}}")
+_DOCUMENT = re.compile(rf"\{{({BODY}|{RESULT})(/[^{{}}]*)?\}}")
 _LITERAL = re.compile(r"true|false|-?(?:0|[1-9][0-9]{0,99})(?:\.[0-9]+)?(?:[eE][+-]?[0-9]+)?")
-_FORMS = '"{name}", "{name:int}", "users/{name}", "{body}", "{result}" or "{result/member}"'
+_FORMS = (
+    '"{name}", "{name:int}", "{name:list}", "users/{name}", "{body}", "{body/member}", "{result}" '
+    'or "{result/member}"'
+)
 _TEXT = ValueType("text", str)
 
 
 class Text(NamedTuple):
-    """A string or an integer that is made of the call's variables."""
+    """A string, an integer or a list of strings that is made of the call's variables."""
 
     pieces: tuple[str, ...]  # fixed text and names, in turn
-    is_integer: bool = False
+    kind: str = "string"  # or "int" or "list"
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -51,6 +54,12 @@ class Text(NamedTuple):
     def fill(self, values: Mapping[str, str]) -> str:
         return "".join([values[piece] if n % 2 else piece for n, piece in enumerate(self.pieces)])
 
+    def as_json(self, values: Mapping[str, str]) -> bytes:
+        text = self.fill(values)
+        if self.kind == "int":
+            return text.encode()
+        return msgspec.json.encode(text.split(",") if self.kind == "list" else text)
+
 
 class Span(NamedTuple):
     """JSON that is copied from the caller's body or from its result."""
@@ -68,10 +77,10 @@ class Template:
     pieces: tuple[Piece, ...]
 
     @classmethod
-    def read(cls, value: object, key: str) -> "Template":
+    def read(cls, value: object, key: str, *, names_vary: bool = False) -> "Template":
         pieces: list[Piece] = []
         try:
-            for piece in _pieces(value, key):
+            for piece in _pieces(value, key, names_vary):
                 if pieces and isinstance(piece, bytes) and isinstance(pieces[-1], bytes):
                     pieces[-1] += piece
                 else:
@@ -94,6 +103,10 @@ class Template:
     def variables(self) -> list[str]:
         return [name for text in self.texts for name in text.variables]
 
+    @property
+    def example(self) -> bytes:
+        return self.fill(dict.fromkeys(self.variables, "1"), [b"1"] * len(self.spans))
+
     def fill(self, values: Mapping[str, str], spans: list[bytes]) -> bytes:
         """`spans` is valid JSON for each span. Each integer variable must match `INTEGER`."""
         filled, remaining = [], iter(spans)
@@ -103,34 +116,36 @@ class Template:
             elif isinstance(piece, Span):
                 filled.append(next(remaining))
             else:
-                text = piece.fill(values)
-                filled.append(text.encode() if piece.is_integer else msgspec.json.encode(text))
+                filled.append(piece.as_json(values))
         return b"".join(filled)
 
 
-def _pieces(value: object, key: str) -> Iterator[Piece]:
+def _pieces(value: object, key: str, names_vary: bool) -> Iterator[Piece]:
     if isinstance(value, dict):
-        yield from _object_pieces(sections.mapping(value, key), key)
+        yield from _object_pieces(sections.mapping(value, key), key, names_vary)
     elif isinstance(value, list):
         yield b"["
         for index, element in enumerate(value):
             yield b"," if index else b""
-            yield from _pieces(element, f"{key}[{index}]")
+            yield from _pieces(element, f"{key}[{index}]", names_vary)
         yield b"]"
     else:
         yield b"null" if value is None else _scalar(value, key)
 
 
-def _object_pieces(members: dict[str, object], key: str) -> Iterator[Piece]:
+def _object_pieces(members: dict[str, object], key: str, names_vary: bool) -> Iterator[Piece]:
     if list(members.values()) == [None]:
         (name,) = members
         raise fail(key, f'YAML reads {{{name}}} as keys and values; write "{{{name}}}", in quotes')
     yield b"{"
     for index, (name, member) in enumerate(members.items()):
-        if _VARIABLE.search(name):
+        text = Text(tuple(_VARIABLE.split(name)))
+        if text.variables and not names_vary:
             raise fail(key, f"a variable can be a member's value, but not its name {name!r}")
-        yield (b",%b:" if index else b"%b:") % msgspec.json.encode(name)
-        yield from _pieces(member, sections.join(key, name))
+        yield b"," if index else b""
+        yield text if text.variables else msgspec.json.encode(name)
+        yield b":"
+        yield from _pieces(member, sections.join(key, name), names_vary)
     yield b"}"
 
 
@@ -138,11 +153,12 @@ def _scalar(value: object, key: str) -> Piece:
     text: str = sections.read_value(_TEXT, value, key)
     if match := _DOCUMENT.fullmatch(text):
         try:
-            return Span(BODY if text == "{body}" else RESULT, Pointer.parse(match[1] or ""))
+            return Span(match[1], Pointer.parse(match[2] or ""))
         except ValueError:
-            raise fail(key, f'expected a JSON pointer as in "{{result/doc}}": {value!r}') from None
-    if match := _INTEGER_VARIABLE.fullmatch(text):
-        return Text(("", match[1], ""), is_integer=True)
+            message = f'expected a JSON pointer as in "{{{match[1]}/doc}}": {value!r}'
+            raise fail(key, message) from None
+    if match := _TYPED_VARIABLE.fullmatch(text):
+        return Text(("", match[1], ""), match[2])
     pieces = tuple(_VARIABLE.split(text))
     if re.search("[{}]", "".join(pieces)) or {BODY, RESULT} & {*pieces[1::2]}:
         raise fail(key, f"expected a constant, {_FORMS}, but found {value!r}")

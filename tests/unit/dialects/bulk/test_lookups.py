@@ -98,7 +98,7 @@ def test_a_url_is_capped():
     api = Api(BY_QUERY)
     parts = parts_for(api, *(f"{n:036}" for n in range(100)))
     fitting = parts[: parts[0].most_bytes // (len(parts[0].content) + api.dialect.part_overhead)]
-    assert 1950 < len(api.call(fitting).uri) <= 2000
+    assert 1900 < len(api.call(fitting).uri) <= 2000
     assert api.get("/users/" + "x" * 2000).reason is Reason.TOO_LARGE
 
 

@@ -69,7 +69,37 @@ def error_in(path):
         (LOOKUP, {"reply": "{result/~}"}, "reply", "{result/doc}"),
         (LOOKUP, {"max_items": 0}, "max_items", "1 or more"),
         (LOOKUP, {"result": "/a"}, "result", "Did you mean 'results'?"),
-        (CREATE, {"item": "{body/user}"}, "item", '"{body}"'),
+        (CREATE, {"item": "{body.user}"}, "item", '"{body/member}"'),
+        (CREATE, {"item": "{body/~}"}, "item", '"{body/doc}"'),
+        (CREATE, {"item": {"body/text": None}}, "item", 'write "{body/text}", in quotes'),
+        (CREATE, {"body": "validation"}, "body", "such as {validation: normal}"),
+        (CREATE, {"body": {"users": "{body}"}}, "body", "where `into: /users` puts the items"),
+        (CREATE, {"body": {"a": 1}, "into": "/a/b"}, "body", "where `into: /a/b` puts the items"),
+        (CREATE, {"body": {"a": 1}, "into": ""}, "body", "`into: /requests`"),
+        (CREATE, {"body": {"a": "{result}"}}, "body", "unknown variable {result}"),
+        (LOOKUP, {"body": {"a": 1}, "into": "?ids"}, "body", "`into: /requests`"),
+        (LOOKUP, {"body": {"a": "{id}"}}, "body", "without the item's variable"),
+        (LOOKUP, {"body": {"a": "{body/a}"}}, "body", "a GET has no {body}"),
+        (LOOKUP, {"item": "{id:list}"}, "item", "only `body` can"),
+        (LOOKUP, {"into": "?ids||"}, "into", "any of | ; :"),
+        (LOOKUP, {"reply": {"{name}": "{result}"}}, "reply", "unknown variable {name}"),
+        (LOOKUP, {"key": "names"}, "key", "`name` for results in an object"),
+        (LOOKUP, {"call": "GET /{a}/{b}", "item": ["{a}", "{b}"], "key": "name"}, "key", "one id"),
+        (LOOKUP, {"single": "list"}, "single", "needs `join`"),
+        (LOOKUP, {"results": ["/a", "/b"]}, "results", "a list needs `join`"),
+        *(
+            (CREATE, {"status": wrong}, "status", '"{result/status}", in quotes')
+            for wrong in ("/status", "{status}", "{body/status}", {"result/status": None})
+        ),
+        (PREDICT, {"status": "{result/status}"}, "status", "200 to 204"),
+        (PREDICT, {"body": {"a": 1}}, "body", "cannot be used with `join`"),
+        (PREDICT, {"single": True}, "single", "one of list, bare"),
+        (PREDICT, {"results": []}, "results", "[/ids, /distances]"),
+        (PREDICT, {"results": "[/a, /b]"}, "results", "[/ids, /distances]"),
+        (PREDICT, {"results": ["/a", "b"]}, "results[1]", "a JSON pointer"),
+        (PREDICT, {"results": ["/a", "/a"]}, "results", "separate arrays"),
+        (PREDICT, {"results": ["/a/b", "/a"]}, "results", "separate arrays"),
+        (PREDICT, {"results": ["/a", "/b"], "shared": "/b"}, "shared", "beside the results"),
         (CREATE, {"status": 404}, "status", "200 to 204"),
         (PREDICT, {"into": "/ids"}, "into", "cannot be used with `join`"),
         (PREDICT, {"key": "/id"}, "key", "cannot be used with `join`"),
@@ -112,7 +142,13 @@ def test_no_request_may_match_two_endpoints(write, one, other, can_both_match):
         assert len(file.read(path).targets["api"].options.endpoints) == 2
 
 
-@pytest.mark.parametrize("name", ["kserve", "mlflow", "lookup", "couchdb"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        *("kserve", "mlflow", "lookup", "couchdb", "chroma", "hubspot", "ollama"),
+        *("text-embeddings-inference", "wikidata", "wordpress"),
+    ],
+)
 def test_check_prints_an_example_so_that_it_reads_the_same(name, tmp_path):
     example, printed = ROOT / "config" / f"{name}.yaml", tmp_path / "printed.yaml"
     printed.write_text(CliRunner().invoke(main, ["check", str(example)]).output)
