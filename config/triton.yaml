@@ -1,6 +1,6 @@
 # NVIDIA Triton over HTTP, with tensors in JSON. The app's URL for it is 127.0.0.1:8080.
 # Binary tensors go direct, so give tritonclient `binary_data=False` for each input and output.
-# Tested against an emulator only.
+# Tested against a real Triton.
 targets:
   models:
     dialect: open-inference

@@ -18,7 +18,8 @@ def example_proxy(name, upstream, window=FIXED_WINDOW, **endpoint_settings):
     config = yaml.safe_load((ROOT / "config" / f"{name}.yaml").read_text())
     (target,) = config["targets"].values()
     target.update(upstream=upstream.url, window=window)
-    target["endpoints"][0].update(endpoint_settings)
+    if endpoint_settings:
+        target["endpoints"][0].update(endpoint_settings)
     return Proxy(config)
 
 
@@ -29,6 +30,7 @@ async def same_both_ways(server, proxy, asks):
         direct = await send(server.url, ask)
         assert answer.status == direct.status, (ask, answer)
         assert answer.header("content-type") == direct.header("content-type"), (ask, answer)
+        assert answer.header("ce-requestid") == direct.header("ce-requestid"), (ask, answer)
         assert answer.header("etag") in (None, direct.header("etag")), (ask, answer)
         if answer.body != direct.body:
             assert answer.status == 200, (ask, answer)

@@ -15,7 +15,12 @@ from typing import NamedTuple
 ROOT = Path(__file__).parents[2]
 TOOLS = ROOT / ".tools"
 
-_QUIET = {"DO_NOT_TRACK": "1", "MLFLOW_DISABLE_TELEMETRY": "true", "HF_HUB_OFFLINE": "1"}
+_QUIET = {
+    "ANONYMIZED_TELEMETRY": "False",
+    "DO_NOT_TRACK": "1",
+    "HF_HUB_OFFLINE": "1",
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+}
 _SECONDS_TO_START = 400  # MLflow takes over a minute on a busy machine
 
 

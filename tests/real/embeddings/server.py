@@ -6,10 +6,11 @@ from pathlib import Path
 from tests.real.launch import TOOLS, Running, launch
 
 PYTHON = TOOLS / "embeddings/bin/python"
+MODEL = TOOLS / "embeddings/all-MiniLM-L6-v2.gguf"
 # On any number in a vector of length 1. Inputs that run together are summed in another order.
 TOLERANCE = 1e-3
 
 
 def llama_cpp() -> AbstractContextManager[Running]:
     script = Path(__file__).with_name("serve.py")
-    return launch(PYTHON, script, TOOLS / "embeddings/model.gguf", ready_path="/health")
+    return launch(PYTHON, script, MODEL, ready_path="/health")

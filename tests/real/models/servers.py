@@ -1,4 +1,4 @@
-"""KServe and MLflow, each with scikit-learn models. `setup.sh` installs them."""
+"""KServe, MLServer and MLflow, each with scikit-learn models. `setup.sh` installs them."""
 
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -6,11 +6,17 @@ from pathlib import Path
 from tests.real.launch import TOOLS, Running, launch
 
 PREDICT = "/v1/models/forest:predict"
+INFER = "/v2/models/forest/infer"
 
 
 def kserve() -> AbstractContextManager[Running]:
     script = Path(__file__).with_name("serve_kserve.py")
     return launch(TOOLS / "kserve/bin/python", script, ready_path="/v1/models/forest")
+
+
+def mlserver() -> AbstractContextManager[Running]:
+    script = Path(__file__).with_name("serve_mlserver.py")
+    return launch(TOOLS / "mlserver/bin/python", script, ready_path="/v2/health/ready")
 
 
 def mlflow(model: str) -> AbstractContextManager[Running]:

@@ -1,11 +1,11 @@
 #!/usr/bin/env bash
-# Installs KServe and MLflow, and trains MLflow's models. Steps that are already done are skipped.
+# Installs KServe, MLflow and MLServer, and trains MLflow's models. Steps that are done are skipped.
 set -euo pipefail
 cd "$(dirname "$0")/../../.."
 here=tests/real/models
 export DO_NOT_TRACK=1 MLFLOW_DISABLE_TELEMETRY=true
 
-for server in kserve mlflow; do
+for server in kserve mlflow mlserver; do
   venv=.tools/$server
   cmp -s "$here/$server.txt" "$venv/installed.txt" && continue
   [ -x "$venv/bin/pip" ] || .venv/bin/python -m venv "$venv"
