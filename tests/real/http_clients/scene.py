@@ -10,6 +10,7 @@ from tests.support.forwarding import environment, finish, run_command, server_tl
 from tests.support.origin import Origin, reply
 
 COPIES = 2
+WINDOW = {"mode": "fixed", "max_wait": "20s", "max_requests": COPIES}
 
 
 class Scene:
@@ -22,8 +23,7 @@ class Scene:
         """Start the upstream, and return its URL under the target's `host`."""
         tls = server_tls(self._authority, "127.0.0.1", host) if scheme == "https" else None
         self.up = self._servers.enter_context(WORKLOADS["graph"].emulator(tls=tls))
-        window = {"mode": "fixed", "max_wait": "20s", "max_requests": COPIES}
-        target = {"dialect": "graph", "upstream": self.up.url, "host": host, "window": window}
+        target = {"dialect": "graph", "upstream": self.up.url, "host": host, "window": WINDOW}
         target |= {"ca_file": str(self.roots)} if tls else {}
         (self.folder / "c.yaml").write_text(yaml.safe_dump({"targets": {"api": target}}))
         return self.up.url.replace("127.0.0.1", host)

@@ -9,6 +9,7 @@ wanted=(wget:wget ruby:ruby php:php-cli javac:default-jdk-headless)
 php -r 'curl_init();' >/dev/null 2>&1 || wanted+=(php-curl:php-curl)
 perl -MLWP::Protocol::https -e1 2>/dev/null || wanted+=(lwp-https:liblwp-protocol-https-perl)
 .ci/apt-install "${wanted[@]}"
+tests/deploy/setup.sh helm
 
 [ -x $home/bin/pip ] || .venv/bin/python -m venv $home
 $home/bin/pip install --quiet --constraint constraints.txt \
