@@ -10,8 +10,9 @@ from coalescer.dialects.parts import Reason
 _MOST_CAUSES = 3
 _MOST_HOSTS = 3
 _IGNORES_THE_PROXY = (
-    "ignores HTTPS_PROXY. Node's fetch does so before Node 24, Go and Ruby do for localhost, and "
-    "Java does if it has a proxy or a trust store on its command line."
+    "ignores HTTPS_PROXY. Node's fetch does so before Node 24, Go and Ruby do for localhost, "
+    "Java does if it has a proxy or a trust store on its command line, and aiohttp does without "
+    "the Python hook."
 )
 _UPSTREAM_TLS = (
     " If only the app trusts the service's certificate, name its authority's file as the "
