@@ -130,9 +130,14 @@ def hints_at_item_limit(reply: Response, items: int) -> bool:
 
 def may_name_an_item(body: bytes) -> bool:
     """Whether an error tells of a place in the call, by its words or by a member of its JSON."""
-    text = body.decode(errors="replace").lower()
-    names = (re.sub("[_-]", "", name) for name, is_name in _STRING_VALUE.findall(text) if is_name)
-    return bool(_PLACE.search(text)) or not all(map(_MEMBERS_OF_AN_ERROR.fullmatch, names))
+    return bool(_PLACE.search(body.decode(errors="replace").lower()) or unusual_members(body))
+
+
+def unusual_members(body: bytes) -> list[str]:
+    """The names, at any depth, that errors do not usually have. In lower case, with no _ or -."""
+    found = _STRING_VALUE.findall(body.decode(errors="replace").lower())
+    names = (re.sub("[_-]", "", name) for name, is_name in found if is_name)
+    return [name for name in names if not _MEMBERS_OF_AN_ERROR.fullmatch(name)]
 
 
 def fingerprint(reply: Response) -> int:

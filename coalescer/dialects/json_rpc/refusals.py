@@ -19,6 +19,8 @@ from coalescer.wire import json_text
 
 _PARSE_ERROR, _INVALID_REQUEST, _INTERNAL_ERROR = -32700, -32600, -32603
 _REPLY_TOO_LARGE = -32011  # jsonrpsee's
+# Gateways give these, with bodies of their own, before the server has seen the array.
+_BEFORE_ANY_CALL = frozenset({301, 302, 307, 308, 401, 402, 403, 404, 405, 407, 410, 415, 501})
 
 
 class _Body(msgspec.Struct):
@@ -37,6 +39,17 @@ _BODY: msgspec.json.Decoder[_Body | tuple[_Body]] = msgspec.json.Decoder(_Body |
 
 def meaning(reply: Response, by_status: Refusal) -> Refusal:
     """The meaning of a reply that `decode` does not take. Its status is often 200."""
+    refusal = _by_error(reply, by_status)
+    if refusal.is_general or reply.status in _BEFORE_ANY_CALL:
+        return refusal
+    if not json_rpc_replies.may_tell_of_work(reply.body):
+        return refusal
+    # No probe either: its calls do nothing, so it could show the limit but not what ran before it.
+    trouble = Trouble.MAYBE if refusal.trouble is Trouble.PERHAPS_SIZE else refusal.trouble
+    return Refusal(Outcome.UNKNOWN, trouble)
+
+
+def _by_error(reply: Response, by_status: Refusal) -> Refusal:
     failure = _read_failure(reply)
     if failure is None:
         if arrays.is_array(reply.body) or b'"result"' in reply.body:

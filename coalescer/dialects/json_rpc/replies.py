@@ -1,5 +1,6 @@
 """Reading a JSON-RPC batch reply: whose each entry is, and whether an error is the caller's own."""
 
+import re
 from typing import NamedTuple
 
 import msgspec
@@ -35,6 +36,12 @@ _REVERTED = 3  # Ethereum's code for a contract that refused the call
 _GETH_GAVE_UP = frozenset({(-32002, "request timed out"), (-32003, "response too large")})
 # Nethermind names this setting in each call that it skips, once its reply has grown too large.
 _NETHERMIND_SKIPPED = "maxbatchresponsebodysize"
+# The protocol's own members, and those with which providers describe a limit.
+_SAYS_NOTHING_OF_WORK = re.compile(
+    r"jsonrpc|id|data|name|see|plan|rate|(?:rate)?limit.*|.*(?:rps|url)|(?:retry|tryagain|backoff).*"
+)
+_EMPTY_RESULT = re.compile(rb'"result"\s*+:\s*+null')
+_LIST_AS_DATA = re.compile(rb'"data"\s*+:\s*+\[\s*+[^\]]')
 
 _ERROR: msgspec.json.Decoder[Error | None] = msgspec.json.Decoder(Error | None)
 
@@ -61,6 +68,8 @@ def decode(batch: BatchRequest, reply: Response) -> Decoded:
     for position, (members, error) in matched.items():
         part = batch.parts[position]
         doubt = _in_place_of(error, part, errors) if error and not is_throttled else None
+        if doubt is ASK_DIRECTLY and not part.is_read and _may_have_run(members, error):
+            doubt = Outcome.UNKNOWN
         decoded.results[position] = doubt or Response(
             reply.status if is_throttled else 200,
             [*headers],
@@ -78,6 +87,17 @@ def refusal_under_each_id(
         return None
     is_about_batch = _hints_at_batch_size(error) or limit_errors.hints_at_no_batches(error.text)
     return error if is_about_batch and all(entry.error == error for entry in entries) else None
+
+
+def may_tell_of_work(body: bytes) -> bool:
+    """Whether an error has a member, such as `created`, that may say how far the server got."""
+    names = limit_errors.unusual_members(_EMPTY_RESULT.sub(b"", body))
+    return not all(map(_SAYS_NOTHING_OF_WORK.fullmatch, names)) or bool(_LIST_AS_DATA.search(body))
+
+
+def _may_have_run(members: Members, error: Error | None) -> bool:
+    is_unknown_method = error is not None and error.code == _NO_SUCH_METHOD
+    return not is_unknown_method and may_tell_of_work(arrays.write_json(members))
 
 
 def _read_entries(elements: list[msgspec.Raw]) -> list[_Entry]:

@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from coalescer.dialects.common.refusals import Trouble
 from coalescer.dialects.parts import ASK_DIRECTLY, Reason
 from coalescer.errors import MalformedError, Outcome
 from coalescer.messages import Request, Response
@@ -81,6 +82,9 @@ def test_only_listed_methods_are_reads(method, is_read):
         (500, {"id": None, "error": {"data": "Max depth exceeded in runBatch"}}, "unknown"),
         (500, "TypeError: Unsupported operand types in batch.php", Outcome.UNKNOWN),
         (200, {"id": 1, "result": "only the first ran"}, Outcome.UNKNOWN),
+        (200, {"id": None, "result": None, "error": {"message": "batch too large"}}, "not_run"),
+        (200, {"error": {"message": "rate limit", "data": {"backoff_seconds": 3}}}, "not_run"),
+        (403, {"message": "Forbidden", "gateway": "edge-1"}, Outcome.NOT_RUN),
     ],
 )
 def test_a_failed_json_rpc_batch_did_not_run_only_if_the_server_says_so(status, body, outcome):
@@ -90,6 +94,33 @@ def test_a_failed_json_rpc_batch_did_not_run_only_if_the_server_says_so(status, 
     with pytest.raises(MalformedError):
         kit.planner.dialect.decode(batch, reply)
     assert kit.planner.dialect.refusal(batch, reply).outcome == outcome
+
+
+@pytest.mark.parametrize("status", [200, 400, 413, 429, 500])
+@pytest.mark.parametrize("message", ["batch too large", "rate limit", "no batches allowed", "no"])
+@pytest.mark.parametrize(
+    ("beside", "inside"),
+    [
+        ({"created": 1}, {}),
+        ({"result": [7]}, {}),
+        ({}, {"data": {"done": 1}}),
+        ({}, {"data": [7]}),
+        ({}, {"code": -32600, "index": 1}),
+    ],
+)
+def test_an_error_with_a_member_that_may_tell_of_work_proves_nothing(
+    status, message, beside, inside
+):
+    batch = RPC.dialect.encode([plan(RPC, "POST", "/", JSON, rpc("pay"))] * 2)
+    body = {"id": None, "error": {"code": 1, "message": message, **inside}, **beside}
+    refusal = RPC.dialect.refusal(batch, Response(status, [], json.dumps(body).encode()))
+    assert refusal.outcome is Outcome.UNKNOWN
+    assert refusal.trouble is not Trouble.PERHAPS_SIZE
+
+
+def test_nor_does_one_write_s_own_error_with_such_a_member():
+    errors = [{"code": 1, "message": "rate limit", "data": data} for data in ({"created": 1}, {})]
+    assert rpc_results(["pay"] * 2, errors) == [Outcome.UNKNOWN, ASK_DIRECTLY]
 
 
 @pytest.mark.parametrize(
