@@ -1,4 +1,4 @@
-"""What `bulk` gains on real servers, with the example configs and the default window.
+"""What real model servers and a document store gain, with the example configs and default window.
 
 Usage: python -m benchmarks.models [--smoke] [--only NAME]. It installs the servers first.
 """
@@ -22,7 +22,7 @@ from benchmarks import report, servers
 from benchmarks.report import Effort, against, figure, in_turn, ratios, table
 from tests.real.couch.server import add_database, pouchdb
 from tests.real.launch import ROOT, Running
-from tests.real.models.servers import PREDICT, kserve, mlflow
+from tests.real.models.servers import INFER, PREDICT, kserve, mlflow, mlserver
 
 CALLERS = 32
 _SECONDS = 4.0
@@ -54,6 +54,8 @@ class _Case(NamedTuple):
     config: str
     singles: Sequence[_Call]  # one for each caller
     by_hand: _Call  # all of them in one
+    least_gain: float | None = None
+    own_batcher: str | None = None  # the path of the same model behind the server's own batcher
 
 
 class _Load(NamedTuple):
@@ -68,6 +70,13 @@ def _stocked_pouchdb() -> Iterator[Running]:
         yield server
 
 
+def _inference(rows: list[list[float]]) -> _Call:
+    """With an `id`, or the server would make up a new one for each answer."""
+    data = [*itertools.chain.from_iterable(rows)]
+    tensor = {"name": "x", "shape": [len(rows), len(rows[0])], "datatype": "FP64", "data": data}
+    return _Call("POST", INFER, {"id": f"row-{_ROWS.index(rows[0])}", "inputs": [tensor]})
+
+
 _CASES = {
     "kserve": _Case(
         "KServe, 100-tree forest",
@@ -76,6 +85,25 @@ _CASES = {
         "kserve.yaml",
         [_Call("POST", PREDICT, {"instances": [row]}) for row in _ROWS],
         _Call("POST", PREDICT, {"instances": _ROWS}),
+        least_gain=10,
+    ),
+    "kserve-v2": _Case(
+        "KServe v2, 100-tree forest",
+        "models",
+        kserve,
+        "open-inference.yaml",
+        [_inference([row]) for row in _ROWS],
+        _inference(_ROWS),
+        least_gain=15,
+    ),
+    "mlserver": _Case(
+        "MLServer, 100-tree forest",
+        "models",
+        mlserver,
+        "mlserver.yaml",
+        [_inference([row]) for row in _ROWS],
+        _inference(_ROWS),
+        own_batcher="/v2/models/forest-batched/infer",
     ),
     "mlflow": _Case(
         "MLflow, 100-tree forest",
@@ -115,11 +143,19 @@ class _Caller:
         head = await self._reader.readuntil(b"\r\n\r\n")
         length, size = _LENGTH.search(head), _BATCH_SIZE.search(head)
         body = (await self._reader.readexactly(int(length[1]) if length else 0)).strip()
-        if head[9:12] != b"200" or not body or self._expected not in (None, body):
+        if head[9:12] != b"200" or not body or not self._is_expected(body):
             raise SystemExit(f"expected {self._expected!r}, but got {head + body!r}")
         self.answers += 1
         self.calls += 1 / int(size[1]) if size else 1
         return body
+
+    def _is_expected(self, body: bytes) -> bool:
+        if self._expected not in (None, body):
+            # The members may be in another order. If so, these are the bytes to expect from now on.
+            if json.loads(body) != json.loads(self._expected or b""):
+                return False
+            self._expected = body
+        return True
 
     async def ask_until(self, end: float) -> None:
         async with self:
@@ -160,13 +196,16 @@ def _measure(case: _Case, effort: Effort) -> tuple[dict[str, list[_Load]], list[
         case.start() as real,
         servers.coalescer(servers.Server(real.pid, real.port, 0), bulk=target) as ours,
     ):
-        expected = uvloop.run(_answers_to(real.port, case.singles))
+        singles = {"direct": case.singles, "proxied": case.singles}
+        if case.own_batcher:
+            singles["own batcher"] = [call._replace(path=case.own_batcher) for call in case.singles]
+        expected = {way: uvloop.run(_answers_to(real.port, singles[way])) for way in singles}
 
         def callers(way: str) -> list[_Caller]:
             if way == "by hand":
                 return [_Caller(real.port, case.by_hand.message())]
             port, prefix = (ours.port, _PREFIX) if way == "proxied" else (real.port, "")
-            pairs = zip(case.singles, expected, strict=True)
+            pairs = zip(singles[way], expected[way], strict=True)
             return [_Caller(port, call.message(prefix), answer) for call, answer in pairs]
 
         def load(way: str) -> _Load:
@@ -177,12 +216,12 @@ def _measure(case: _Case, effort: Effort) -> tuple[dict[str, list[_Load]], list[
             return uvloop.run(_lone_latencies(callers("direct")[0], callers("proxied")[0], count))
 
         latencies = [lone() for _ in range(effort.rounds)]
-        ways = {way: functools.partial(load, way) for way in ("direct", "proxied", "by hand")}
+        ways = {way: functools.partial(load, way) for way in (*singles, "by hand")}
         return in_turn(effort, ways), [[*way] for way in zip(*latencies, strict=True)]
 
 
 def _report(names: Sequence[str], effort: Effort) -> None:
-    busy, lone, targets = [], [], []
+    busy, lone, batchers, targets = [], [], [], []
     for name in names:
         case = _CASES[name]
         subprocess.run([ROOT / "tests/real" / case.setup / "setup.sh"], check=True)
@@ -200,15 +239,27 @@ def _report(names: Sequence[str], effort: Effort) -> None:
         )
         milliseconds = (figure(s * 1000 for s in way) for way in (direct_seconds, proxied_seconds))
         lone.append([case.title, *milliseconds, figure(slowdown, 2)])
-        if name == "kserve":
-            targets.append(["throughput, to direct", against(gain, at_least=10)])
-            targets.append(["one caller's latency, to direct", against(slowdown, at_most=1.1)])
+        if case.least_gain:
+            is_fast, is_prompt = (
+                against(gain, at_least=case.least_gain),
+                against(slowdown, at_most=1.1),
+            )
+            targets.append([case.title, "throughput, to direct", is_fast])
+            targets.append([case.title, "one caller's latency, to direct", is_prompt])
+        if case.own_batcher:
+            own = [load.per_second for load in loads["own batcher"]]
+            lead = ratios(proxied, own)
+            batchers.append([case.title, figure(own, 0), figure(ratios(own, direct)), figure(lead)])
+            targets.append([case.title, "throughput, to its batcher", against(lead, at_least=1.5)])
     header = ["", "requests a second, direct", "proxied", "proxied, to direct"]
     header += [f"batches of {CALLERS} made by hand, to direct", "requests per call"]
     table(f"{CALLERS} callers on real servers", header, busy)
     table("One caller on real servers", ["", "median ms, direct", "proxied", "to direct"], lone)
+    if batchers:
+        header = ["", "requests a second", "to direct", "proxied, to the server's batcher"]
+        table(f"{CALLERS} callers on the server's own batcher, with no proxy", header, batchers)
     if targets:
-        table("Targets on KServe", ["", "target"], targets)
+        table("Targets on real servers", ["", "", "target"], targets)
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ for server in kserve mlflow mlserver; do
   venv=.tools/$server
   cmp -s "$here/$server.txt" "$venv/installed.txt" && continue
   [ -x "$venv/bin/pip" ] || .venv/bin/python -m venv "$venv"
-  "$venv/bin/python" -m pip install --quiet --requirement "$here/$server.txt"
+  "$venv/bin/python" -m pip install --quiet --no-compile --requirement "$here/$server.txt"
   rm -rf "$venv/models"
   cp "$here/$server.txt" "$venv/installed.txt"
 done
