@@ -6,7 +6,6 @@ import itertools
 import re
 from dataclasses import dataclass
 from typing import Annotated, Final, Literal, NamedTuple
-from urllib.parse import quote
 
 from coalescer.dialects.bulk.routes import METHODS, PARAMETER, Route
 from coalescer.dialects.bulk.templates import RESULT, Template, Text
@@ -17,6 +16,8 @@ from coalescer.wire.json_pointer import Pointer
 
 POSITION: Final = "position"  # as `key`: the server promises that results are in their items' order
 NAME: Final = "name"  # as `key`: the results are an object's members, named by their ids
+
+_ESCAPED_SEPARATORS = {",": ",", "|": "%7C", ";": "%3B", ":": "%3A"}
 
 Checks = tuple[tuple[Pointer, str | None], ...]
 
@@ -30,7 +31,7 @@ class Parameter(NamedTuple):
     @property
     def joiner(self) -> str:
         """What stands before each item but the first, in a URL."""
-        return quote(self.separator, safe=",") or f"&{self.name}="
+        return _ESCAPED_SEPARATORS.get(self.separator) or f"&{self.name}="
 
     def __str__(self) -> str:
         return f"?{self.name}{self.separator}"
@@ -153,7 +154,7 @@ class Endpoint:
     def fixed_status(self) -> int | None:
         return self.status if isinstance(self.status, int) else None
 
-    @property
+    @functools.cached_property
     def status_pointer(self) -> Pointer | None:
         return self.status if isinstance(self.status, Pointer) else None
 

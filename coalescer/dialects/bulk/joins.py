@@ -76,24 +76,20 @@ class Joins(packing.Packing):
         columns = [packing.results_in(array, pointer, count) for pointer, array in found.items()]
         frame, order = self._shared_frame(batch, reply, found, count)
         headers, status = packing.lasting_headers(reply), endpoint.fixed_status or reply.status
-        decoded, start, failed, answered = Decoded(), 0, "", False
-        matched = self._matched(batch, columns, decoded)
-        # An array with nothing but nulls, beside the first, is for data that the server lacks.
-        telling = [n for n, c in enumerate(columns) if not (n and all(map(packing.is_blank, c)))]
+        decoded, end, answered = Decoded(), 0, False
+        if not endpoint.key:
+            columns = self._in_order(batch, columns, decoded)
+        doubtful, failed = self._doubtful_items(batch, columns)
+        layout = [(columns[number], after) for number, after in zip(order, frame[1:], strict=True)]
         for position, part in enumerate(batch.parts):
-            end = start + part.items
-            own = [[each for each in column[start:end] if each is not None] for column in matched]
-            start = end
-            if (
-                min(map(len, own)) < part.items
-                or (endpoint.ok and (failed := max(map(self.failed_check, own[0]))))
-                or any(self.is_doubtful(each, part) for n in telling for each in own[n])
-            ):
+            start, end = end, end + part.items
+            if doubtful and not doubtful.isdisjoint(range(start, end)):
                 self.leave_unanswered(decoded, position)
                 continue
             form = b"%b%b" if part.notes.is_lone and endpoint.single == "bare" else b"[%b]%b"
-            slices = [form % (b",".join(own[n]), frame[at]) for at, n in enumerate(order, 1)]
-            body = frame[0] + b"".join(slices)
+            body = frame[0]
+            for column, after in layout:
+                body += form % (b",".join(column[start:end]), after)
             decoded.results[position], answered = packing.answer(status, headers, body), True
         if failed and not (answered or decoded.complaint):
             decoded.complaint = f"{failed} in a result, and no caller's results were all good"
@@ -104,15 +100,32 @@ class Joins(packing.Packing):
         found = {pointer: packing.results_at(pointer, reply) for pointer in self.endpoint.results}
         return {pointer: array for pointer, array in found.items() if array != b"null"} or found
 
-    def _matched(
+    def _in_order(
         self, batch: BatchRequest, columns: list[list[bytes]], decoded: Decoded
-    ) -> Sequence[Sequence[bytes | None]]:
-        if self.endpoint.key:
-            return columns
+    ) -> list[list[bytes]]:
+        """With nothing in place of each result that is not surely its item's own."""
         items = [ordering.Item(item) for part in batch.parts for item in part.notes.items]
         matched = [self.in_order(items, column, decoded) for column in columns]
         # One array may show the true order, while another has nothing to show it by.
-        return [[]] if decoded.is_unsafe and len(columns) > 1 else matched
+        is_lost = decoded.is_unsafe and len(columns) > 1
+        return [[b"" if is_lost else each or b"" for each in column] for column in matched]
+
+    def _doubtful_items(
+        self, batch: BatchRequest, columns: list[list[bytes]]
+    ) -> tuple[set[int], str]:
+        """The places of the items that have no good result, and a check under `ok` that failed."""
+        owners = [part for part in batch.parts for _ in range(part.items)]
+        first, *others = columns
+        # A further array with nothing but nulls is for data that the server does not have.
+        doubtful = {
+            place
+            for column in (first, *(c for c in others if not all(map(packing.is_blank, c))))
+            for place, result in enumerate(column)
+            if not result or self.is_doubtful(result, owners[place])
+        }
+        checked = enumerate(first) if self.endpoint.ok else ()
+        failed = {n: why for n, result in checked if result and (why := self.failed_check(result))}
+        return doubtful.union(failed), max(failed.values(), default="")
 
     def _shared_frame(
         self, batch: BatchRequest, reply: Response, found: dict[Pointer, bytes], count: int

@@ -84,7 +84,7 @@ class Packing(abc.ABC):
         endpoint = self.endpoint
         if endpoint.read and is_blank(result):
             return True
-        if endpoint.ok is not None or endpoint.status_pointer or result[:1] != b"{":
+        if result[:1] != b"{" or endpoint.ok is not None or endpoint.status_pointer:
             return False
         if endpoint.read and not endpoint.join:
             return reports_a_failure(result)

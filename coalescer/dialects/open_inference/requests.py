@@ -72,6 +72,8 @@ def may_have_effects(body: bytes) -> bool:
 def _check_parameters(holders: list[bytes]) -> Direct | None:
     """Triton's extensions, which a request, an input or an output turns on in its `parameters`."""
     for holder in holders:
+        if b'"parameters"' not in holder and b"\\u" not in holder:
+            continue  # to find that out by parsing takes a pass over all the data
         for name, value in json_pointer.members(_PARAMETERS.find(holder) or b"{}").items():
             if name in ("sequence_id", "sequence_start", "sequence_end"):
                 return _SEQUENCE
