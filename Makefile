@@ -30,7 +30,7 @@ test-python:
 	PATH="$(CURDIR)/$(IMAGE_VENV)/bin:$$PATH" $(IMAGE_VENV)/bin/pytest \
 		--numprocesses 3 tests/unit tests/proxy $(ARGS)
 
-# Model servers, a chain and a document store: over a gigabyte to install.
+# Model servers, a chain and two stores: over 3 GB to install.
 test-real: $(VENV)/.test tests/servers/node_modules/.installed
 	.ci/apt-install curl:curl
 	for setup in tests/real/*/setup.sh; do $$setup || exit; done

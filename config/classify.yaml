@@ -1,6 +1,6 @@
 # A service of your own with a single call and a batch call.
-# POST /classify with {"text": "a"} becomes POST /classify/batch with {"texts": ["a", "b"]}, to which
-# the service answers {"results": [...]}.
+# POST /classify with {"text": "a"} becomes POST /classify/batch with {"texts": ["a", "b"]},
+# to which the service answers {"results": [...]}.
 targets:
   classifier:
     dialect: bulk

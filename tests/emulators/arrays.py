@@ -38,6 +38,13 @@ class ArrayEmulator(Emulator):
         self.admit(parts)
         return [Result(part.id, self.run_admitted(part)) for part in parts]
 
+    def run_as_batch(self, call):
+        """For a protocol in which a single call is a batch of one."""
+        try:
+            return self.pack(call, self.run_parts(call, self.unpack(call)))
+        except Refusal as refusal:
+            return refusal.reply
+
     def admit(self, operations):
         for operation in operations:
             operation.credential = self.credential_of(operation)

@@ -5,7 +5,7 @@ import json
 import struct
 
 from .arrays import ArrayEmulator, element_of, strict_json
-from .messages import Refusal, Result, digest, json_reply
+from .messages import Result, digest, json_reply
 
 MODELS = ("small", "large")
 LONGEST_INPUT = 2000
@@ -57,10 +57,7 @@ class EmbeddingsEmulator(ArrayEmulator):
     def run_single(self, call):
         if call.method != "POST" or not call.path.endswith("/embeddings"):
             return super().run_single(call)
-        try:
-            return self.pack(call, self.run_parts(call, self.unpack(call)))
-        except Refusal as refusal:
-            return refusal.reply
+        return self.run_as_batch(call)
 
     def run_parts(self, call, parts):
         self.admit(parts)

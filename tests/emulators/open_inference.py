@@ -9,7 +9,7 @@ import re
 
 from .arrays import ArrayEmulator, element_of, strict_json
 from .faults import FOREIGN_ID
-from .messages import Refusal, Result, digest, json_reply
+from .messages import Result, digest, json_reply
 
 MODELS = ("scorer", "ranker-1")
 _INFER = re.compile(r"/v2/models/([^/]+)(?:/versions/([^/]+))?/infer")
@@ -41,10 +41,6 @@ class OpenInferenceEmulator(ArrayEmulator):
 
     matches_by_position = True
 
-    def __init__(self, tls=None):
-        super().__init__(tls)
-        self.max_batch_size = math.inf
-
     def is_batch(self, call):
         try:
             return bool(_INFER.fullmatch(call.path)) and len(_rows_of(call.json_object())) > 1
@@ -68,19 +64,13 @@ class OpenInferenceEmulator(ArrayEmulator):
     def run_single(self, call):
         if call.method != "POST" or not _INFER.fullmatch(call.path):
             return super().run_single(call)
-        try:
-            return self.pack(call, self.run_parts(call, self.unpack(call)))
-        except Refusal as refusal:
-            return refusal.reply
+        return self.run_as_batch(call)
 
     def run_parts(self, call, parts):
         self.admit(parts)
         model, rows = _INFER.fullmatch(call.path)[1], _rows_of(call.json_object())
         if model not in MODELS:
             self.fail(404, "", f"Request for unknown model: '{model}' is not found")
-        if len(rows) > self.max_batch_size:
-            limit = f"batch-size must be <= {self.max_batch_size} for '{model}'"
-            self.fail(400, "", f"[request id: <id_unknown>] inference request {limit}")
         if any(value < 0 for row in rows for value in row.get("x", ())):
             self.fail(422, "", f"Cannot score {rows}.")
         return [Result(part.id, self.run_admitted(part)) for part in parts]

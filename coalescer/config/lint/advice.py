@@ -192,6 +192,11 @@ def _on_service_root(target: Target) -> _Findings:
 def _on_endpoints(target: Target) -> _Findings:
     endpoints = target.options.endpoints if isinstance(target.options, BulkOptions) else ()
     for index, endpoint in enumerate(endpoints):
+        if re.search(r",\s*/", text := endpoint.results[0].text):
+            yield (
+                f"endpoints[{index}].results",
+                f"It is read as one pointer. For several, write `results: [{text}]`.",
+            )
         if endpoint.key is None and not (endpoint.join and endpoint.read):
             mend = "" if endpoint.join else _SET_A_KEY
             yield (

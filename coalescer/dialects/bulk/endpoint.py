@@ -47,6 +47,16 @@ def read_route(value: object, key: str) -> Route:
     return dataclasses.replace(route, text=str(value))
 
 
+def _read_body(value: object, key: str) -> Template:
+    # With no space after its colon, YAML takes `validation:normal` for a name.
+    if not isinstance(value, dict) or any(":" in str(n) and value[n] is None for n in value):
+        message = "the members beside `into`, such as {validation: normal}"
+        raise fail(
+            key, f"expected {message}, with no quotes around it and a space after each colon"
+        )
+    return Template.read(value, key)
+
+
 def _read_results(value: object, key: str) -> tuple[Pointer, ...]:
     if not (value and isinstance(value, list)):
         return (sections.read_value(_RESULTS._replace(read=None), value, key),)
@@ -130,7 +140,7 @@ class Endpoint:
     bulk: Annotated[Route, _ROUTE]
     item: Annotated[Template | None, TEMPLATE] = None
     into: Annotated[Pointer | Parameter | None, INTO] = None
-    body: Annotated[Template | None, TEMPLATE] = None
+    body: Annotated[Template | None, TEMPLATE._replace(read=_read_body)] = None
     join: Annotated[tuple[Pointer, ...], _POINTER._replace(many=True)] = ()
     single: Annotated[str | None, values.choice("list", "bare")] = None
     results: Annotated[tuple[Pointer, ...], _RESULTS]

@@ -226,13 +226,15 @@ class Lookups(packing.Packing):
         self, call: _LookupRequest, named: dict[str, bytes], decoded: Decoded
     ) -> Sequence[bytes | None]:
         own = [named.get(each) if isinstance(each, str) else None for each in call.item_ids]
-        if named and not any(own):
-            raise WrongReply(
-                f'`results: "{self.endpoint.results[0]}"` found no array in the reply, and no '
-                "member that is named by an id"
-            )
         # PHP writes an array with gaps as an object, whose names are places and not ids.
-        if self.endpoint.key is None and named.keys() <= {*map(str, range(call.count))}:
+        may_be_places = self.endpoint.key is None and named.keys() <= {*map(str, range(call.count))}
+        found = len(own) - own.count(None)
+        if found < (len(named) if may_be_places else min(len(named), 1)):
+            raise WrongReply(
+                f'`results: "{self.endpoint.results[0]}"` found no array in the reply, nor '
+                "members that are named by the ids"
+            )
+        if may_be_places:
             return self.in_order(self._items(call), [each or b"null" for each in own], decoded)
         return own
 

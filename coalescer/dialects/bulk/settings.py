@@ -138,8 +138,6 @@ def _check_key(endpoint: Endpoint, item: Template) -> None:
 
 def _check_body(endpoint: Endpoint, body: Template, into: Pointer | Parameter) -> None:
     _check_template(endpoint, "body", body, BODY)
-    if not body.example.startswith(b"{"):
-        raise fail("body", "expected the members beside `into`, such as {validation: normal}")
     if isinstance(into, Parameter) or not into.tokens:
         raise fail("body", "needs the items in one of its members, as in `into: /requests`")
     parents = (parent.find(body.example) or b"{}" for parent in into.parents())
@@ -162,6 +160,8 @@ def _check_known(key: str, used: list[str], known: list[str]) -> None:
         if name not in known:
             forms = ", ".join(f"{{{variable}}}" for variable in known)
             expected = f"one of {forms}" if known else "none, as `call` has no variables"
+            if known[-1:] in ([BODY], [RESULT]) and name not in (BODY, RESULT):
+                expected += f", or a member as in {{{known[-1]}/{name}}}"
             raise fail(key, f"unknown variable {{{name}}}; expected {expected}")
 
 

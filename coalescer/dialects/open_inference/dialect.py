@@ -61,7 +61,7 @@ class OpenInference(ArrayDialect):
         **ArrayDialect.header_classes,
         # Triton's client sends none, and KServe refuses a call with none.
         "content-type": HeaderClass.BATCH,
-        "inference-header-content-length": HeaderClass.DIRECT,  # binary tensors follow the JSON
+        replies.JSON_LENGTH: HeaderClass.DIRECT,
     }
 
     def __init__(self, origin: str, base_path: str, options: OpenInferenceOptions) -> None:

@@ -10,9 +10,10 @@ from coalescer.dialects.common import arrays, quoting
 from coalescer.dialects.open_inference.tensors import Tensor
 from coalescer.dialects.parts import ASK_DIRECTLY, BatchRequest, Decoded, Result
 from coalescer.errors import MalformedError
-from coalescer.messages import Headers, Response
+from coalescer.messages import Headers, Response, without
 from coalescer.wire import json_pointer, json_text
 
+JSON_LENGTH = "inference-header-content-length"  # binary tensors may follow that many bytes
 _FITS_A_HEADER = re.compile(r"[!-~](?:[ -~]{0,1000}[!-~])?")
 
 
@@ -28,7 +29,7 @@ def decode(batch: BatchRequest, reply: Response) -> Decoded:
     row_counts = [part.items for part in batch.parts]
     if unusable := _check_rows(outputs, sum(row_counts)) or _check_rest(others, outputs, batch):
         return unusable
-    headers, decoded = arrays.shared_headers(reply), Decoded()
+    headers, decoded = without(arrays.shared_headers(reply), (JSON_LENGTH,)), Decoded()
     shares = zip(batch.parts, *(output.cut(row_counts) for output in outputs), strict=True)
     for position, (part, *own_data) in enumerate(shares):
         if any(map(_has_a_null, own_data)):

@@ -190,7 +190,8 @@ def test_each_caller_gets_its_own_id_in_the_body_and_in_headers_that_repeat_it()
     ids = [answer.get("id") for answer in answers(decode(parts, output))]
     assert ids == ['a "b"', None, None, "two\r\nlines"]
 
-    decoded = decode(parts, output, id="made-up", headers=[("Ce-Id", "made-up"), ("A", "b")])
+    headers = [("Ce-Id", "made-up"), ("A", "b"), ("Inference-Header-Content-Length", "99")]
+    decoded = decode(parts, output, id="made-up", headers=headers)
     assert decoded.results.pop(3) is ASK_DIRECTLY
     ids = [answer["id"] for answer in answers(decoded)]
     assert (ids[0], len({*ids, "made-up"})) == ('a "b"', 4)

@@ -190,6 +190,11 @@ def test_rules_that_can_match_are_left_alone(settings, rules):
             "exclude[0]",
             "*/users",
         ),
+        (
+            {"dialect": "bulk", "endpoints": [{**LOOKUP, "results": "/a, /b"}]},
+            "endpoints[0].results",
+            "`results: [/a, /b]`",
+        ),
         ({"upstream": "http://api.example:443"}, "upstream", "Start it with https://"),
         ({"proxy": "http://localhost:8080"}, "proxy", "own `listen`"),
         ({"exclude": ["PSOT /v1.0/me"]}, "exclude[0]", "batches only DELETE, GET"),

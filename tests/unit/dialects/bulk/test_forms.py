@@ -167,6 +167,11 @@ def test_an_object_that_may_not_be_named_results_answers_nobody(key, found):
     assert not any(isinstance(result, Response) for result in decoded.results.values())
 
 
+def test_the_places_of_an_array_with_a_gap_do_not_pass_for_ids():
+    api = Api(NAMED)
+    assert not api.decode(users(api, 5, 6, 0), {"users": {"0": "of 5", "2": "of 0"}}).results
+
+
 @pytest.mark.parametrize(("single", "lone"), [("list", b"[[1.0]]"), ("bare", b"[1.0]")])
 def test_a_lone_value_joins_lists(single, lone):
     api = Api(EMBED, single=single)

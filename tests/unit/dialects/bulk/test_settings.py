@@ -72,6 +72,8 @@ def error_in(path):
         (CREATE, {"item": "{body.user}"}, "item", '"{body/member}"'),
         (CREATE, {"item": "{body/~}"}, "item", '"{body/doc}"'),
         (CREATE, {"item": {"body/text": None}}, "item", 'write "{body/text}", in quotes'),
+        (CREATE, {"item": "{text}"}, "item", "as in {body/text}"),
+        (CREATE, {"body": {"a:1": None, "b:2": None}}, "body", "a space after each colon"),
         (CREATE, {"body": "validation"}, "body", "such as {validation: normal}"),
         (CREATE, {"body": {"users": "{body}"}}, "body", "where `into: /users` puts the items"),
         (CREATE, {"body": {"a": 1}, "into": "/a/b"}, "body", "where `into: /a/b` puts the items"),
