@@ -4,6 +4,7 @@ import contextlib
 import functools
 import os
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 from benchmarks import servers, wrk
 from benchmarks.report import Effort, against, figure, in_turn, ratios, table
@@ -70,33 +71,37 @@ def listeners(effort: Effort) -> None:
 
 
 def tracing(effort: Effort) -> None:
-    """Callers send `traceparent` either way. The exporting thread's time is counted too."""
+    """Two proxies work side by side, as a shared machine's speed changes by more than they differ.
+
+    Callers send `traceparent` to both. The time of the thread that exports is counted too.
+    """
     os.environ["OTEL_BSP_SCHEDULE_DELAY"] = "250"  # or most spans would be sent between samples
-    with contextlib.ExitStack() as stack:
-        service, collector = (stack.enter_context(servers.upstream()) for _ in range(2))
-        off = stack.enter_context(servers.coalescer(service))
-        on = stack.enter_context(
-            servers.coalescer(service, {"tracing": {"endpoint": collector.url}})
-        )
-        subjects = {"off": (off, 0.01), "none sampled": (on, 0), "1 in 100 sampled": (on, 0.01)}
-        measures = {
-            name: functools.partial(
-                wrk.sample, server, service, Load(GRAPH, sampled_share=share), 1.5 * effort.scale
-            )
-            for name, (server, share) in {**subjects, "all sampled": (on, 1)}.items()
-        }
+    shares = {"none sampled": 0, "1 in 100 sampled": 0.01, "all sampled": 1}
+    with contextlib.ExitStack() as stack, ThreadPoolExecutor() as threads:
+        one, other, collector = (stack.enter_context(servers.upstream()) for _ in range(3))
+        settings = {"tracing": {"endpoint": collector.url}}
+        off = stack.enter_context(servers.coalescer(one))
+        on = stack.enter_context(servers.coalescer(other, settings))
+
+        def side_by_side(share: float) -> list[float]:
+            load, seconds = Load(GRAPH, sampled_share=share), 1.5 * effort.scale
+            pairs = (off, one), (on, other)
+            started = [threads.submit(wrk.sample, *pair, load, seconds) for pair in pairs]
+            return [each.result().cpu_us for each in started]
+
+        measures = {name: functools.partial(side_by_side, share) for name, share in shares.items()}
         samples = in_turn(effort._replace(rounds=effort.rounds**2), measures)
         exported, failed, dropped = (
             on.metric(f'coalescer_spans_total{{result="{result}"}}')
             for result in ("exported", "failed", "dropped")
         )
-    costs = {name: [sample.cpu_us for sample in got] for name, got in samples.items()}
     rows = []
-    for name, cost in costs.items():
-        relative = ratios(cost, costs["off"])
-        target = against(relative, at_most=1.1) if name == "1 in 100 sampled" else ""
-        rows.append([name, figure(cost, 0), figure(relative, 2), target])
-    table("CPU per Graph request with tracing", ["", "µs", "to off", "target"], rows)
+    for name, got in samples.items():
+        without, traced = zip(*got, strict=True)
+        relative = ratios(traced, without)
+        target = against(relative, at_most=1.1) if shares[name] == 0.01 else ""
+        rows.append([name, figure(without, 0), figure(traced, 0), figure(relative, 2), target])
+    table("CPU per Graph request with tracing", ["", "µs off", "µs on", "ratio", "target"], rows)
     print(f"\n{exported:,.0f} spans were exported, {failed:,.0f} failed, {dropped:,.0f} dropped.")
 
 
