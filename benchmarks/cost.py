@@ -71,26 +71,31 @@ def listeners(effort: Effort) -> None:
 
 
 def tracing(effort: Effort) -> None:
-    """Two proxies work side by side, as a shared machine's speed changes by more than they differ.
+    """Two proxies share one core, as a shared machine's speed varies by more than they differ.
 
     Callers send `traceparent` to both. The time of the thread that exports is counted too.
     """
-    os.environ["OTEL_BSP_SCHEDULE_DELAY"] = "250"  # or most spans would be sent between samples
+    os.environ["OTEL_BSP_SCHEDULE_DELAY"] = "1000"  # so that a sample holds several exports
     shares = {"none sampled": 0, "1 in 100 sampled": 0.01, "all sampled": 1}
     with contextlib.ExitStack() as stack, ThreadPoolExecutor() as threads:
         one, other, collector = (stack.enter_context(servers.upstream()) for _ in range(3))
         settings = {"tracing": {"endpoint": collector.url}}
         off = stack.enter_context(servers.coalescer(one))
         on = stack.enter_context(servers.coalescer(other, settings))
+        for proxy in (off, on):
+            proxy.pin(min(os.sched_getaffinity(0)))
 
         def side_by_side(share: float) -> list[float]:
-            load, seconds = Load(GRAPH, sampled_share=share), 1.5 * effort.scale
+            load, seconds = Load(GRAPH, sampled_share=share), 6 * effort.scale
             pairs = (off, one), (on, other)
             started = [threads.submit(wrk.sample, *pair, load, seconds) for pair in pairs]
             return [each.result().cpu_us for each in started]
 
-        measures = {name: functools.partial(side_by_side, share) for name, share in shares.items()}
-        samples = in_turn(effort._replace(rounds=effort.rounds**2), measures)
+        # Not in turn, or one share's spans would be exported at the next one's expense.
+        samples = {
+            name: [side_by_side(share) for _ in range(effort.rounds)]
+            for name, share in shares.items()
+        }
         exported, failed, dropped = (
             on.metric(f'coalescer_spans_total{{result="{result}"}}')
             for result in ("exported", "failed", "dropped")
