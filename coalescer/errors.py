@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from coalescer.messages import Header, Response
+from coalescer.messages import Header, Response, find_header
 
 
 class ConfigError(Exception):
@@ -58,6 +58,9 @@ _TYPES = {
     "bad_reply": _ProblemType(502, "The batch reply has no answer for this", "http_protocol_error"),
     "batch_refused": _ProblemType(502, "The upstream refused the batch", "http_protocol_error"),
     "queue_full": _ProblemType(503, "The proxy's queue is full", "proxy_internal_response"),
+    "overloaded": _ProblemType(
+        503, "The upstream is too busy to take it in time", "proxy_internal_response"
+    ),
     "too_many_lanes": _ProblemType(503, "The proxy has too many lanes", "proxy_internal_response"),
     "too_many_connections": _ProblemType(503, "Too many connections", "connection_limit_reached"),
     "too_many_tunnels": _ProblemType(503, "Too many tunnels", "connection_limit_reached"),
@@ -108,7 +111,7 @@ class Problem(Exception):
             ("Proxy-Status", f'coalescer; error={problem_type.proxy_error}; details="{self.name}"'),
             *self.headers,
         ]
-        if self.status == 503:
+        if self.status == 503 and not find_header(headers, "retry-after"):
             headers.append(("Retry-After", "1"))
         return Response(self.status, headers, msgspec.json.encode(document))
 

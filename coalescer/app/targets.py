@@ -46,7 +46,9 @@ class RunningTarget:
 
     @property
     def is_busy(self) -> bool:
-        return self.service.is_busy or bool(self.verifier.workers)
+        """A verification's call keeps its slot through a reload, but does not delay a stop."""
+        is_ending = self.queue.scheduler.conditions.is_winding_down
+        return self.service.is_busy or (bool(self.verifier.workers) and not is_ending)
 
     def can_become(self, target: Target) -> bool:
         """Whether requests that were queued under the present settings may be sent under these."""

@@ -98,11 +98,15 @@ class Caller(msgspec.Struct, eq=False, kw_only=True):
             self.may_have_run = isinstance(result, Response) and result.status != 429
 
     def settle(self, result: Result) -> None:
-        """Each attempt gets one call of this or of `go_direct`, unless it is withdrawn."""
+        """Once at most for each attempt. After `go_direct`, only if its deadline passes."""
         raise NotImplementedError
 
     def go_direct(self, attempt: "Attempt", permit: Permit) -> None:
-        """Make the attempt's call now, and release the permit when that is over."""
+        """Make the attempt's call now, and release the permit when that is over.
+
+        If the attempt still `is_waiting`, the queue keeps its deadline until it is withdrawn. The
+        call then has all of `timeout`, so that it keeps its slot while the upstream works on it.
+        """
         raise NotImplementedError
 
 
@@ -117,7 +121,7 @@ class Attempt(Waiter, kw_only=True):
     probe: Probe | None = None  # if its batch was refused, and its direct answer may show why
     on_new_connection: bool = False
     is_repeatable: bool = True  # not if its body is streamed
-    is_waiting: bool = False  # for `settle` or `go_direct`
+    is_waiting: bool = False  # the queue keeps its deadline
     handling: Handling | None = None  # how it was sent
     next_split: Hashable = None  # `split` for the next attempt, if its batch call has chosen one
 

@@ -1,6 +1,7 @@
 """One target's batching, put together."""
 
 import asyncio
+import time
 from collections.abc import Callable
 
 from coalescer.batching.batches.batch_call import BatchCall
@@ -16,7 +17,7 @@ from coalescer.batching.queue import Queue
 from coalescer.dialects.parts import Lane, Reason
 from coalescer.messages import Request
 from coalescer.scheduler.limits.upstream_limits import UpstreamLimits
-from coalescer.scheduler.permit import Batch
+from coalescer.scheduler.permit import Batch, Permit
 from coalescer.scheduler.window import SendMode
 from coalescer.transport.upstream.client import Upstream
 
@@ -35,7 +36,7 @@ class Dispatcher:
         self.breaker = CircuitBreaker(context.dialect, lambda: context.target)
         self._quarantine = Quarantine()
         self.egress = Egress(context, upstream, self.queue, self.breaker, self._quarantine, lane_of)
-        self.batch_calls: set[asyncio.Task[None]] = set()
+        self.calls: set[asyncio.Task[None]] = set()  # that belong to no one caller
         self._context = context
         size_limits = self.queue.scheduler.size_limits
         self._recovery = Recovery(context, self.breaker, size_limits, OversizeDetector())
@@ -50,15 +51,29 @@ class Dispatcher:
                 attempt.mode, attempt.reason = SendMode.ALONE, Reason.SUSPECT
         self.queue.add(attempt, now, is_bounded=attempt.caller.phase is PLANNED)
 
+    def let_finish(self, call: asyncio.Task[None], permit: Permit) -> None:
+        """Take over a direct call whose caller is gone, as the upstream is still at work on it."""
+        seconds_left = permit.started + self._context.target.timeout - time.monotonic()
+        timer = self._context.loop.call_later(seconds_left, call.cancel)
+
+        def release(_: object) -> None:
+            timer.cancel()
+            self.queue.release(permit)
+
+        call.add_done_callback(release)
+        self._keep(call)
+
     async def close(self) -> None:
-        for task in self.batch_calls:
+        for task in self.calls:
             task.cancel()
-        await asyncio.gather(*self.batch_calls, return_exceptions=True)
+        await asyncio.gather(*self.calls, return_exceptions=True)
         self.queue.close()
 
     def _start_batch_call(self, batch: Batch, by_part: list[list[Attempt]]) -> None:
         sent = SentBatch(batch, by_part, self._context, self.queue, self.egress)
         call = BatchCall(sent, self._context, self.breaker, self._recovery)
-        task = self._context.loop.create_task(call.run())
-        self.batch_calls.add(task)
-        task.add_done_callback(self.batch_calls.discard)
+        self._keep(self._context.loop.create_task(call.run()))
+
+    def _keep(self, call: asyncio.Task[None]) -> None:
+        self.calls.add(call)
+        call.add_done_callback(self.calls.discard)

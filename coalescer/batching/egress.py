@@ -16,7 +16,7 @@ from coalescer.dialects.parts import NO_LANE, Lane, Reason
 from coalescer.messages import Request, Response
 from coalescer.transport.upstream.client import Upstream
 from coalescer.transport.upstream.stream import Stream
-from coalescer.wire.dates import retry_delay
+from coalescer.wire.dates import asks_to_wait, retry_delay
 
 _LONGEST_PAUSE = 600.0  # twice Dataverse's longest. After that, a call may find out afresh.
 
@@ -77,12 +77,11 @@ class Egress:
     def _note_throttle(self, call: Call, head: Response) -> None:
         """Pause the call's lane, if the throttle is meant for all of it and callers are to wait."""
         throttle, dialect = self._context.target.throttle, self._context.dialect
-        retry_after = head.header("retry-after")
-        if not (throttle.retries and (retry_after or head.status == 429)):
+        if not (throttle.retries and (head.status == 429 or asks_to_wait(head))):
             return
         if dialect.throttles_batches if call.kind is CallKind.BATCH else dialect.throttles_calls:
             lane = self._lane_of(call.request).family if call.lane is NO_LANE else call.lane
-            seconds = retry_delay(retry_after, throttle.default_wait)
+            seconds = retry_delay(head, throttle.default_wait)
             self._queue.pause(lane, min(seconds, _LONGEST_PAUSE))
 
     def _note_blame(self, attempt: Attempt, status: int) -> None:

@@ -62,6 +62,10 @@ class Queue:
         self._deadlines = DeadlineTimer(self._expire)
         self._draining = asyncio.Event()
 
+    @property
+    def is_stopping(self) -> bool:
+        return self.scheduler.conditions.is_winding_down or self._draining.is_set()
+
     def add(self, attempt: Attempt, now: float, *, is_bounded: bool) -> None:
         """Queue an attempt, or raise. Work that was accepted once is not bounded again."""
         scheduler, part, mode = self.scheduler, attempt.part, attempt.mode
@@ -101,12 +105,11 @@ class Queue:
 
     async def spare_permit(self, part: Part, until: float) -> Permit | None:
         """For a call that nobody waits for. None if the callers leave no room for it in time."""
-        while not (permit := self.scheduler.spare_permit(part, time.monotonic())):
-            is_stopping = self._draining.is_set() and not self.scheduler.in_flight
-            if is_stopping or time.monotonic() > until:
-                return None
+        while not self.is_stopping and (now := time.monotonic()) <= until:
+            if permit := self.scheduler.spare_permit(part, now):
+                return permit
             await asyncio.sleep(_SPARE_POLL_SECONDS)
-        return permit
+        return None
 
     def release(self, permit: Permit) -> None:
         if permit.window and not permit.is_released:
@@ -247,11 +250,11 @@ class Queue:
                 return
             by_entry = [kept for each in by_entry if (kept := [a for a in each if a.is_waiting])]
         self._context.events.batch_left(batch, attempts)
+        self.requests -= len(attempts)
         if len(attempts) == 1 and not is_group:
-            self.withdraw(attempts[0])
+            self.bytes -= attempts[0].size
             self._send_by_itself(attempts[0], batch)
             return
-        self.requests -= len(attempts)
         for attempt in attempts:
             self.bytes -= attempt.size
             attempt.caller.send(phases.IN_BATCH)
@@ -260,4 +263,6 @@ class Queue:
     def _send_by_itself(self, attempt: Attempt, permit: Permit) -> None:
         attempt.caller.send(phases.DIRECT)
         attempt.handling = BY_ITSELF[attempt.reason]
+        if attempt.mode is _DIRECT:  # its call has the deadline, which an upload may put off
+            self.withdraw(attempt)
         attempt.caller.go_direct(attempt, permit)

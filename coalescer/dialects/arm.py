@@ -159,7 +159,7 @@ class Arm(base.Dialect):
         decoded = Decoded(results, complaint=replies.DAMAGED_JSON if claimed else "")
         replies.drop_swallowers(_SALVAGER, batch, decoded, claimed)
         if pending:
-            delay = retry_delay(reply.header("retry-after"), _DEFAULT_POLL_DELAY)
+            delay = retry_delay(reply, _DEFAULT_POLL_DELAY)
             decoded.follow = Follow(reply.header("location"), delay)
         elif page.next_link:
             decoded.follow = Follow(page.next_link, 0)

@@ -18,6 +18,7 @@ from coalescer.dialects.parts import (
 )
 from coalescer.messages import Headers, Request, Response
 from coalescer.schema.values import Rate
+from coalescer.wire.dates import WAIT_HEADERS
 
 _CREDENTIAL_HEADERS = ("authorization", "api-key", "x-api-key", "x-goog-api-key", "cookie")
 _LONGEST_SHOWN_PATH = 200
@@ -53,7 +54,7 @@ class Dialect(abc.ABC):
     throttles_calls: ClassVar[bool] = False
     counts_items: ClassVar[bool] = False  # its quota may count what a call holds, such as tokens
     # Headers of a general refusal that a write in doubt keeps on the proxy's own error.
-    refusal_headers: ClassVar[frozenset[str]] = refusals.WAIT_HEADERS
+    refusal_headers: ClassVar[frozenset[str]] = WAIT_HEADERS
     part_overhead: ClassVar[int]  # the most that `encode` adds to a part's content
     batch_overhead: ClassVar[int]
     group_modes: ClassVar[frozenset[GroupMode]] = frozenset()

@@ -27,6 +27,7 @@ from coalescer.dialects.parts import (
 from coalescer.errors import MalformedError, Outcome
 from coalescer.messages import BODILESS_STATUSES, Request, Response, is_json_type, media_type
 from coalescer.wire import json_text
+from coalescer.wire.dates import WAIT_HEADERS, asks_to_wait
 from coalescer.wire.json_salvage import Salvager
 
 _VERSION = r"/(?:v1\.0|beta)(?=/|$)"
@@ -200,8 +201,9 @@ def _answer(entry: _Entry, request: Request, reply: Response) -> Result:
         if replies.is_binary(content_type):
             return Outcome.UNKNOWN
     answer = replies.json_answer(entry.status, headers, content_type, body)
-    if entry.status in (429, 503) and not answer.header("retry-after"):
-        headers += replies.json_headers({"Retry-After": reply.header("retry-after")})[0]
+    if entry.status in (429, 503) and not asks_to_wait(answer):
+        waits = {name: value for name, value in reply.headers if name.lower() in WAIT_HEADERS}
+        headers += replies.json_headers(waits)[0]
     return answer
 
 

@@ -45,6 +45,7 @@ from coalescer.transport.downstream.exchange import Exchange
 from coalescer.transport.memory import Reservation
 from coalescer.transport.splice import Splice
 from coalescer.transport.upstream.client import Upstream
+from coalescer.transport.upstream.stream import Stream
 
 _URGENCY = re.compile(r"(?:^|,)\s*u=([0-7])\s*(?=[,;]|$)")
 _GROUP = "coalescer-group"
@@ -66,6 +67,7 @@ class Handler(Caller, kw_only=True):
     _body_start: bytes = b""  # what was read of a body that proved too large to buffer
     _task: asyncio.Task[None] | None = None
     _permit: Permit | None = None  # of its direct call
+    _awaits_head: bool = False  # of that call's answer
     _throttled: _Answer | None = None  # its latest 429, in case no further attempt can be sent
     _relayed: Response | None = None  # the head of the answer that is being streamed to it
 
@@ -182,7 +184,10 @@ class Handler(Caller, kw_only=True):
 
     async def _call_directly(self, attempt: Attempt, permit: Permit) -> None:
         service, request = self.service, self.request
-        call = Call(_DIRECT_CALL, permit, request, attempt.part.lane, attempt.deadline, attempt)
+        deadline = (
+            permit.started + service.target.timeout if attempt.is_waiting else attempt.deadline
+        )
+        call = Call(_DIRECT_CALL, permit, request, attempt.part.lane, deadline, attempt)
         call.upstream = self._own_upstream(attempt)
         if attempt.mode is _DIRECT and not service.target.is_timeout_given:
             call.deadline = math.inf  # it holds up nobody, so its caller says how long to wait
@@ -191,13 +196,16 @@ class Handler(Caller, kw_only=True):
         if not attempt.is_repeatable:
             call.upload = self.exchange.upload(self._body_start)
         try:
-            stream = await service.dispatcher.egress.open(call)
+            stream = await self._open(call, attempt)
         except Problem as problem:
-            self._conclude(problem, self._decide(problem))
+            if self.phase is not DONE:
+                self._conclude(problem, self._decide(problem))
             return
         with contextlib.closing(stream):
             head = stream.head
             permit.was_answered = head.status < 400 or head.status == 404
+            if self.phase is DONE:
+                return
             # The slot is for the wait, not for a download. A whole answer is passed on first.
             if not (permit.was_answered and stream.has_all_come):
                 self._release()
@@ -221,6 +229,15 @@ class Handler(Caller, kw_only=True):
         """The request ends here, and its connection lives on."""
         splice.start()
 
+    async def _open(self, call: Call, attempt: Attempt) -> Stream:
+        dispatcher = self.service.dispatcher
+        self._awaits_head = True
+        try:
+            return await dispatcher.egress.open(call)
+        finally:
+            self._awaits_head = False
+            dispatcher.queue.withdraw(attempt)
+
     def _header(self, handling: Handling, problem: Problem | None = None) -> str:
         return handling.line
 
@@ -229,9 +246,14 @@ class Handler(Caller, kw_only=True):
         return self.service.own_upstream(self.exchange.connection) if is_bound else None
 
     def _release(self) -> None:
-        if permit := self._permit:
-            self._permit = None
-            self.service.dispatcher.queue.release(permit)
+        if not (permit := self._permit):
+            return
+        self._permit, dispatcher = None, self.service.dispatcher
+        if self._awaits_head and self._task and permit.holds_a_place and self.exchange.is_complete:
+            dispatcher.let_finish(self._task, permit)
+            self._task = None
+        else:
+            dispatcher.queue.release(permit)
 
     # Backing off
 
@@ -335,8 +357,9 @@ class Handler(Caller, kw_only=True):
         """Every request passes here, once."""
         self.move(DONE)
         service, exchange = self.service, self.exchange
-        if task := self._task:
+        if self._permit:
             self._release()
+        if task := self._task:
             self._task = None
             if task is not asyncio.current_task(service.context.loop):
                 task.cancel()

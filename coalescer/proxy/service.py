@@ -61,7 +61,7 @@ class Service:
 
     @property
     def is_busy(self) -> bool:
-        return bool(self.active or self.dispatcher.batch_calls)
+        return bool(self.active or self.dispatcher.calls)
 
     def configure(
         self, target: Target, trust: ssl.SSLContext | None, listeners: Sequence[EventListener]

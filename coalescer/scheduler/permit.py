@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import msgspec
 
 from coalescer.scheduler.labels import FlushReason, Hold
-from coalescer.scheduler.window import Entry, Window
+from coalescer.scheduler.window import Entry, SendMode, Window
 
 
 class Permit(msgspec.Struct, eq=False):
@@ -16,6 +16,11 @@ class Permit(msgspec.Struct, eq=False):
     quotas: tuple[Hashable, ...] = ()
     was_answered: bool = False  # in a way that shows how fast the upstream is
     is_released: bool = False
+
+    @property
+    def holds_a_place(self) -> bool:
+        """Whether it has a slot or a quota, which others may be waiting for."""
+        return bool(self.quotas or (self.window and self.window.mode is not SendMode.DIRECT))
 
 
 class Batch(Permit, kw_only=True):

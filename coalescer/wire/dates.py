@@ -1,17 +1,27 @@
-"""HTTP dates, and the wait that `Retry-After` asks for."""
+"""HTTP dates, and the wait that an answer asks for."""
 
 import email.utils
 import re
 import time
 
+from coalescer.messages import Response
 
-def retry_delay(retry_after: str | None, default: float) -> float:
-    """The seconds that a `Retry-After` value, a number or a date, asks for."""
-    if retry_after is None:
-        return default
-    if re.fullmatch(r"[0-9]{1,9}(\.[0-9]+)?", retry_after):
-        return float(retry_after)
-    moment = parse_date(retry_after)
+# Azure's services may give the wait in milliseconds alone, and its SDKs read that first.
+_UNITS = {"retry-after-ms": 0.001, "x-ms-retry-after-ms": 0.001, "retry-after": 1.0}
+WAIT_HEADERS = frozenset(_UNITS)
+_NUMBER = re.compile(r"[0-9]{1,9}(\.[0-9]+)?")
+
+
+def asks_to_wait(answer: Response) -> bool:
+    return any(map(answer.header, WAIT_HEADERS))
+
+
+def retry_delay(answer: Response, default: float) -> float:
+    """The seconds that an answer asks its caller to wait, by a number or a date."""
+    for name, unit in _UNITS.items():
+        if _NUMBER.fullmatch(value := answer.header(name) or ""):
+            return float(value) * unit
+    moment = parse_date(answer.header("retry-after") or "")
     return default if moment is None else max(0.0, moment - time.time())
 
 

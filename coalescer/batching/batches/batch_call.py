@@ -111,8 +111,8 @@ class BatchCall:
                 if failures == _MOST_FAILED_POLLS:
                     detail = "The batch's results could not be fetched."
                     raise Problem("bad_reply", detail, Outcome.UNKNOWN) from None
-                retry_after = reply.header("retry-after") if reply else None
-                follow = Follow(None, retry_delay(retry_after, _FAILED_POLL_DELAY))
+                delay = retry_delay(reply, _FAILED_POLL_DELAY) if reply else _FAILED_POLL_DELAY
+                follow = Follow(None, delay)
             else:
                 self._apply(decoded)
                 follow, failures = decoded.follow, 0

@@ -52,8 +52,13 @@ class SentBatch:
         return (attempt for attempts in self.unsettled.values() for attempt in attempts)
 
     async def fetch(self, kind: CallKind, request: Request) -> Response:
-        """The batch's own call, which its permit is for."""
-        return await self._egress.fetch(self._call(kind, self.permit, request))
+        """The batch's own call, which its permit is for.
+
+        It may outlast its callers' deadlines, so that it keeps its slot while the upstream works.
+        """
+        call = self._call(kind, self.permit, request)
+        call.deadline = self.permit.started + self._context.target.timeout
+        return await self._egress.fetch(call)
 
     async def follow_up(self, kind: CallKind, request: Request) -> Response:
         """A further call. It needs a permit of its own, but shares the batch's slot."""

@@ -53,7 +53,7 @@ def decide(attempt: Attempt, result: Result, throttle: Throttle, now: float) -> 
 def _after_throttle(
     attempt: Attempt, answer: Response, throttle: Throttle, now: float
 ) -> Retry | None:
-    delay = retry_delay(answer.header("retry-after"), throttle.default_wait)
+    delay = retry_delay(answer, throttle.default_wait)
     has_retries_left = attempt.can_be_batched and attempt.tries.retries < throttle.retries
     if not has_retries_left or now + delay >= attempt.deadline:
         return None

@@ -10,10 +10,11 @@ from coalescer.dialects.parts import Direct, HeaderClass, Reason
 from coalescer.errors import Outcome
 from coalescer.messages import Request, Response
 from coalescer.schema import values
+from coalescer.wire.dates import WAIT_HEADERS
 
 # A follower names the leader in this header, and leaves it empty during an election.
 _LEADER = "x-arango-endpoint"
-REFUSAL_HEADERS = refusals.WAIT_HEADERS | {_LEADER}
+REFUSAL_HEADERS = WAIT_HEADERS | {_LEADER}
 # The lane's own mistake, which says nothing against batches.
 NO_SUCH_PLACE = Refusal(Outcome.NOT_RUN, Trouble.NONE)
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from coalescer.dialects.common import limit_errors
 from coalescer.errors import Outcome
 from coalescer.messages import Response, media_type
+from coalescer.wire.dates import asks_to_wait
 
 
 class Trouble(enum.Enum):
@@ -48,8 +49,6 @@ _BY_STATUS = {
     **dict.fromkeys((404, 405, 410, 501), NO_ENDPOINT),
 }
 _WITH_RETRY_AFTER = {429: TURNED_AWAY, 503: OVERLOADED}
-# Azure's services may give the wait in milliseconds alone, and its SDKs read that first.
-WAIT_HEADERS = frozenset({"retry-after", "retry-after-ms", "x-ms-retry-after-ms"})
 
 
 def usual_meaning(reply: Response) -> Refusal:
@@ -57,7 +56,7 @@ def usual_meaning(reply: Response) -> Refusal:
     is_multipart = media_type(reply.header("content-type")).startswith("multipart/")
     if is_multipart or b'"responses"' in reply.body:
         return UNEXPLAINED
-    if reply.status in _WITH_RETRY_AFTER and any(map(reply.header, WAIT_HEADERS)):
+    if reply.status in _WITH_RETRY_AFTER and asks_to_wait(reply):
         return _WITH_RETRY_AFTER[reply.status]
     if reply.status in (400, 413) and limit_errors.hints_at_size(limit_errors.text_of(reply.body)):
         return TOO_MANY
