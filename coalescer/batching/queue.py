@@ -12,17 +12,18 @@ from coalescer.batching.context import Context, policy_of
 from coalescer.batching.groups import Groups
 from coalescer.batching.handling import BY_ITSELF
 from coalescer.batching.timers import DeadlineTimer, SchedulerTimer
+from coalescer.config.settings import Target
 from coalescer.dialects.parts import NO_LANE, Lane, Part
 from coalescer.errors import Problem
 from coalescer.messages import Request
+from coalescer.scheduler.labels import Hold
 from coalescer.scheduler.limits.upstream_limits import UpstreamLimits
+from coalescer.scheduler.load_shedder import Refused
 from coalescer.scheduler.permit import Batch, Permit
 from coalescer.scheduler.scheduler import Scheduler
 from coalescer.scheduler.window import SendMode
 
 _BATCH, _DIRECT, _GROUP = SendMode.BATCH, SendMode.DIRECT, SendMode.GROUP
-# A call that left in the last moment would only time out, and leave a write in doubt.
-_SPARE_SHARE, _MOST_SPARE_SECONDS = 0.05, 1.0
 _TIMER_SLACK = 0.002  # the loop's timers may fire a millisecond early
 _SPARE_POLL_SECONDS = 0.05
 
@@ -56,11 +57,12 @@ class Queue:
         self.requests = 0  # that are queued or backing off
         self.bytes = 0
         self._context = context
-        self._pauses = limits.pauses
+        self._limits = limits
         self._send_batch = send_batch
-        self._timer = SchedulerTimer(self.scheduler, self._dispatch)
+        self._timer = SchedulerTimer(self.scheduler, self._dispatch, self._refuse)
         self._deadlines = DeadlineTimer(self._expire)
         self._draining = asyncio.Event()
+        limits.watchers.append(self._notice_limits)
 
     @property
     def is_stopping(self) -> bool:
@@ -85,13 +87,15 @@ class Queue:
             self.groups.join(attempt, part.step, self._context.target, self._context.dialect)
             return
         scheduler.add(attempt, now, mode, attempt.split)
-        if scheduler.policy.rate_limit or scheduler.policy.may_pause:
-            self._refuse_if_late(attempt, now)
         if not self._timer.is_imminent:
             self._timer.update()
 
-    async def follow_up_permit(self, request: Request, deadline: float) -> Permit:
+    async def follow_up_permit(self, request: Request, batch: Batch, deadline: float) -> Permit:
         """For a call that finishes a batch's work, and so goes first. Raises if none is in time."""
+        conditions = self.scheduler.conditions
+        while (until := conditions.paused_until(batch.window, now := time.monotonic())) > now:
+            if until >= deadline or not await self._sleep_unless_draining(until - now):
+                raise _problem_for(Refused([], Hold.THROTTLED, until - now), self._context.target)
         caller = _FollowUp(request=request, granted=asyncio.get_running_loop().create_future())
         attempt = first_attempt(caller, Part(request, NO_LANE, []), 0, 0, deadline, _DIRECT)
         self.add(attempt, time.monotonic(), is_bounded=False)
@@ -115,6 +119,8 @@ class Queue:
         if permit.window and not permit.is_released:
             self.scheduler.release(permit, time.monotonic())
             self._timer.update()
+            if len(self._limits.watchers) > 1:
+                self._limits.notify()
 
     def settle(self, attempt: Attempt, result: Result) -> None:
         """The one way out for an attempt that is not sent by itself."""
@@ -145,19 +151,14 @@ class Queue:
         self.requests += 1
         self.bytes += attempt.size
         try:
-            async with asyncio.timeout(delay + _TIMER_SLACK):
-                await self._draining.wait()
-        except TimeoutError:
-            return True
+            return await self._sleep_unless_draining(delay)
         finally:
             self.requests -= 1
             self.bytes -= attempt.size
-        return False
 
     def pause(self, lane: Lane, seconds: float) -> None:
         now = time.monotonic()
-        for waiter in self.scheduler.pause(lane, now + seconds + _TIMER_SLACK, now):
-            self._refuse_if_late(cast(Attempt, waiter), now)
+        self.scheduler.pause(lane, now + seconds + _TIMER_SLACK, now)
         self._timer.update()
 
     def reconfigure(self) -> None:
@@ -171,14 +172,23 @@ class Queue:
     def drain(self) -> None:
         self._draining.set()
         self.scheduler.drain()
-        now = time.monotonic()
-        for attempt in list(self._deadlines.attempts):
-            if self._is_paused(attempt, now):
-                self._refuse_if_late(attempt, now)
         self._timer.update()
 
     def close(self) -> None:
         self._timer.stop()
+        self._limits.watchers.remove(self._notice_limits)
+
+    def _notice_limits(self) -> None:
+        self.scheduler.notice_limits(time.monotonic())
+        self._timer.update()
+
+    async def _sleep_unless_draining(self, seconds: float) -> bool:
+        try:
+            async with asyncio.timeout(seconds + _TIMER_SLACK):
+                await self._draining.wait()
+        except TimeoutError:
+            return True
+        return False
 
     def _check_new_lane(self, lane: Lane, now: float) -> None:
         lanes, most = self.scheduler.lanes, self._context.target.max_lanes
@@ -196,48 +206,26 @@ class Queue:
             raise Problem("queue_full", "The waiting requests fill `max_queued_bytes`.")
 
     def _add_group(self, steps: list[Attempt]) -> None:
-        now = time.monotonic()
-        self.scheduler.add_group([*steps], now)
-        self._refuse_if_late(steps[0], now)
+        self.scheduler.add_group([*steps], time.monotonic())
         self._timer.update()
 
-    def _refuse_if_late(self, attempt: Attempt, now: float) -> None:
-        if (entry := attempt.entry) is None:
-            return
-        spare = min(self._context.target.timeout * _SPARE_SHARE, _MOST_SPARE_SECONDS)
-        is_late = self.scheduler.soonest_for(entry, now) > max(now, attempt.deadline - spare)
-        if is_late or (self._draining.is_set() and self._is_paused(attempt, now)):
-            problem = self._rate_limited(attempt, now)
-            if attempt.part.step:
+    def _refuse(self, refused: Refused) -> None:
+        problem = _problem_for(refused, self._context.target)
+        for attempt in cast("list[Attempt]", refused.waiters):
+            if attempt.is_waiting and attempt.part.step:
                 self.groups.fail_with(attempt, problem)
             else:
                 self.settle(attempt, problem)
 
-    def _is_paused(self, attempt: Attempt, now: float) -> bool:
-        return bool(attempt.entry and self._pauses.until(attempt.entry.window.lane, now) > now)
-
-    def _rate_limited(self, attempt: Attempt, now: float) -> Problem:
-        assert attempt.entry is not None
-        seconds = max(math.ceil(self.scheduler.soonest_for(attempt.entry, now) - now), 1)
-        if self._is_paused(attempt, now):
-            detail = "The upstream has asked for a pause that lasts longer than it can wait."
-        else:
-            detail = (
-                f"`rate_limit`, {self._context.target.rate_limit}, allows no call within `timeout`."
-            )
-        return Problem("rate_limited", detail, headers=[("Retry-After", str(seconds))])
-
     def _expire(self, attempt: Attempt) -> None:
-        now, caller, entry = time.monotonic(), attempt.caller, attempt.entry
-        if caller.phase is not phases.QUEUED:
-            problem = Problem("timeout", "`timeout` passed with no answer.", caller.outcome)
-        elif entry and (
-            self._is_paused(attempt, now) or self.scheduler.conditions.is_scarce(entry.window, now)
-        ):
-            problem = self._rate_limited(attempt, now)
+        caller = attempt.caller
+        if attempt.entry:
+            self._refuse(self.scheduler.shedder.refusal_at_deadline(attempt, time.monotonic()))
+        elif caller.phase is phases.QUEUED:
+            self.settle(attempt, Problem("timeout", "`timeout` passed before it could be sent."))
         else:
-            problem = Problem("timeout", "`timeout` passed before it could be sent.")
-        self.settle(attempt, problem)
+            detail = "`timeout` passed with no answer."
+            self.settle(attempt, Problem("timeout", detail, caller.outcome))
 
     def _dispatch(self, batch: Batch) -> None:
         # Sending an earlier batch of the same `take` may have settled some of these.
@@ -266,3 +254,26 @@ class Queue:
         if attempt.mode is _DIRECT:  # its call has the deadline, which an upload may put off
             self.withdraw(attempt)
         attempt.caller.go_direct(attempt, permit)
+
+
+def _problem_for(refused: Refused, target: Target) -> Problem:
+    name, detail = {
+        Hold.THROTTLED: (
+            "rate_limited",
+            "The upstream has asked for a pause that lasts longer than it can wait.",
+        ),
+        Hold.RATE_LIMIT: (
+            "rate_limited",
+            f"`rate_limit`, {target.rate_limit}, allows no call within `timeout`.",
+        ),
+        Hold.QUOTA: (
+            "overloaded",
+            "Too many wait for the same resource for it to be answered within `timeout`.",
+        ),
+        Hold.SLOT: (
+            "overloaded",
+            "It could not have a slot (`max_in_flight`) and be answered within `timeout`.",
+        ),
+    }[refused.hold]
+    seconds = max(math.ceil(refused.retry_after), 1)
+    return Problem(name, detail, headers=[("Retry-After", str(seconds))])

@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 
 from coalescer.batching.caller import Attempt
+from coalescer.scheduler.load_shedder import Refused
 from coalescer.scheduler.permit import Batch
 from coalescer.scheduler.scheduler import Scheduler
 from coalescer.telemetry.logs import log_internal_error
@@ -20,11 +21,17 @@ _DEADLINE_RESOLUTION = 0.02
 class SchedulerTimer:
     """Calls the scheduler's `take` at the times that it asks for."""
 
-    def __init__(self, scheduler: Scheduler, send: Callable[[Batch], None]) -> None:
+    def __init__(
+        self,
+        scheduler: Scheduler,
+        send: Callable[[Batch], None],
+        refuse: Callable[[Refused], None] = lambda _: None,
+    ) -> None:
         self.is_imminent = False  # a `take` is about to come, so `update` has nothing to do
         self._loop = asyncio.get_running_loop()
         self._scheduler = scheduler
         self._send = send
+        self._refuse = refuse
         self._handle: asyncio.TimerHandle | None = None
         self._due = math.inf
 
@@ -64,6 +71,8 @@ class SchedulerTimer:
                 self._send(batch)
             except Exception as error:  # the other batches must still go
                 log_internal_error(error)
+        for refused in self._scheduler.take_refused():
+            self._refuse(refused)
         self.update()
 
 

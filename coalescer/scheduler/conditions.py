@@ -4,24 +4,48 @@ import math
 
 from coalescer.scheduler.estimators.latency_model import LatencyModel
 from coalescer.scheduler.limits.rate_limiter import RateLimiter
+from coalescer.scheduler.limits.size_limits import SizeLimits
 from coalescer.scheduler.limits.upstream_limits import UpstreamLimits
 from coalescer.scheduler.policy import Policy
-from coalescer.scheduler.window import SendMode, Window
+from coalescer.scheduler.window import MODES_THAT_BATCH, SendMode, Window
 
 _UNMEASURED_PART_SECONDS = 0.1
-_MODES_THAT_BATCH = frozenset({SendMode.BATCH, SendMode.SPLIT})
+_MARGIN_SHARE, _MOST_MARGIN_SECONDS = 0.025, 0.5  # of `timeout`, for timers that fire late
+_SPREADS = 3  # nearly every call ends within so many of the latency model's spreads
+# However slow calls have been, a request that has not waited is sent. That shows a recovery.
+_MOST_NEEDED_SHARE = 0.9
 _BATCH = SendMode.BATCH  # looking up an enum's member costs as much as a call
 
 
 class Conditions:
-    """No method here changes anything."""
+    """No method here changes anything, but for `adopt`."""
 
     def __init__(self, policy: Policy, limits: UpstreamLimits) -> None:
-        self.policy = policy
         self.limits = limits
-        self.latency = LatencyModel(runs_parts_in_turn=policy.runs_parts_in_turn)
+        self.size_limits = SizeLimits()
+        in_turn = policy.runs_parts_in_turn
+        self.latency = LatencyModel(runs_parts_in_turn=in_turn)  # of batches that were answered
+        # Of all calls that took a slot, however they ended: the usual ones, and slow shapes.
+        self.call_times = [LatencyModel(runs_parts_in_turn=in_turn) for _ in range(2)]
         self.is_winding_down = False  # the proxy will stop soon, but requests still come
         self.is_draining = False
+        self.adopt(policy)
+
+    def adopt(self, policy: Policy) -> None:
+        self.policy = policy
+        self.margin = min(policy.timeout * _MARGIN_SHARE, _MOST_MARGIN_SECONDS)
+        self.most_needed = _MOST_NEEDED_SHARE * max(policy.timeout - policy.max_wait, 0)
+
+    def needed(self, window: Window, parts: int) -> float:
+        """The seconds that a request must have left, to be sent in a call of this size."""
+        seconds = self.margin
+        if window.mode is not SendMode.DIRECT:
+            model = self.call_times[window.is_apart]
+            seconds += model.seconds_for(parts) + (_SPREADS - 1) * model.spread
+        return min(seconds, self.most_needed)
+
+    def paused_until(self, window: Window, now: float) -> float:
+        return self.limits.pauses.until(window.lane, now)
 
     @property
     def reachable_target(self) -> float | None:
@@ -42,6 +66,14 @@ class Conditions:
         wanted = math.ceil(window.waiting / self.policy.max_parts)
         return bool(limiter and limiter.is_scarce(now, wanted))
 
+    def load_of(self, window: Window, now: float) -> float:
+        """How many calls the window's entries would fill, if they had to wait for them."""
+        policy = self.policy
+        room = self.most_room(window)
+        if not policy.rate_limit and window.mode is _BATCH:
+            room = policy.max_parts
+        return window.load(room, policy.max_bytes, self.size_limits.most_items(window.lane, now))
+
     def room(self, window: Window, now: float) -> int:
         """How many entries the window's next batch may take."""
         policy = self.policy
@@ -56,7 +88,7 @@ class Conditions:
 
     def most_room(self, window: Window) -> int:
         policy, latency = self.policy, self.latency
-        if window.mode not in _MODES_THAT_BATCH:
+        if window.mode not in MODES_THAT_BATCH:
             return 1
         room = policy.stretched_parts
         if policy.runs_parts_in_turn:

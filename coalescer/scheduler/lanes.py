@@ -62,7 +62,7 @@ class Lanes:
         return window
 
     def close_if_empty(self, window: Window, now: float) -> None:
-        if window.waiting or window.in_flight:
+        if window.waiting or window.in_flight or window.key is None:
             return
         del self.by_key[window.key]
         if siblings := self._by_lane.get(window.lane):

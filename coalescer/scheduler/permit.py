@@ -1,11 +1,9 @@
 """What the scheduler gives out."""
 
-from collections.abc import Hashable
-
 import msgspec
 
 from coalescer.scheduler.labels import FlushReason, Hold
-from coalescer.scheduler.window import Entry, SendMode, Window
+from coalescer.scheduler.window import Entry, QuotaKey, SendMode, Window
 
 
 class Permit(msgspec.Struct, eq=False):
@@ -13,7 +11,7 @@ class Permit(msgspec.Struct, eq=False):
 
     window: Window | None  # None if no limit applies to the call
     started: float
-    quotas: tuple[Hashable, ...] = ()
+    quotas: tuple[QuotaKey, ...] = ()
     was_answered: bool = False  # in a way that shows how fast the upstream is
     is_released: bool = False
 

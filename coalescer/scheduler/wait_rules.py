@@ -95,7 +95,7 @@ def _spacing(window: Window, conditions: Conditions, now: float) -> tuple[float,
     if not (limiter and limiter.is_scarce(now)):
         return None
     last, interval = limiter.spread(now)
-    return min(last + interval, _half_of_timeout(window)), interval
+    return min(last + interval, _longest_fill(window, conditions)), interval
 
 
 def _at_once(window: Window, conditions: Conditions, now: float, wait: Wait) -> float:
@@ -146,6 +146,7 @@ def _latency_target(window: Window, conditions: Conditions, now: float, wait: Wa
         return None
     call_seconds = conditions.latency.seconds_for(len(window.entries.items) + 1)
     until = window.entries.oldest().arrived + goal - call_seconds
+    until = min(until, _longest_fill(window, conditions))
     if conditions.policy.wait_is_capped:
         until = min(until, _max_wait(window, conditions, now, wait))
     return until if until < wait.until or window.closed_loop.is_worth_holding() else None
@@ -161,7 +162,7 @@ def _busy(window: Window, conditions: Conditions, now: float, wait: Wait) -> flo
         until = window.entries.oldest().arrived + max(2 * usual, _LEAST_BUSY_SECONDS)
     else:
         until = window.closed_loop.returning_until(window.waiting, policy.max_wait)
-    return min(until, _half_of_timeout(window))
+    return min(until, _longest_fill(window, conditions))
 
 
 def _scarce_calls(window: Window, conditions: Conditions, now: float, wait: Wait) -> float | None:
@@ -177,17 +178,17 @@ def _pace(window: Window, conditions: Conditions, now: float, wait: Wait) -> flo
     if not (window.closed_loop.is_worth_holding() and (limiter := conditions.limiter_of(window))):
         return None
     longest = window.entries.oldest().arrived + _MOST_PACED_SECONDS
-    return min(limiter.paced_at(), longest, _half_of_timeout(window))
+    return min(limiter.paced_at(), longest, _longest_fill(window, conditions))
 
 
 def _throttled(window: Window, conditions: Conditions, now: float, wait: Wait) -> float:
-    return conditions.limits.pauses.until(window.lane, now)
+    return conditions.paused_until(window, now)
 
 
-def _half_of_timeout(window: Window) -> float:
-    """A wait that only fills a window leaves its callers half of their time for the call."""
-    oldest = window.entries.oldest()
-    return (oldest.arrived + oldest.deadline) / 2
+def _longest_fill(window: Window, conditions: Conditions) -> float:
+    """A wait that only fills a window takes at most half of the time that its callers can spare."""
+    oldest, needed = window.entries.oldest(), conditions.needed(window, len(window.entries.items))
+    return (oldest.arrived + oldest.deadline - needed) / 2
 
 
 def _rate_limit_text(policy: Policy) -> str:

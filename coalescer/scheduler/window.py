@@ -3,6 +3,7 @@
 import enum
 import math
 from collections.abc import Hashable
+from typing import NamedTuple
 
 import msgspec
 
@@ -24,6 +25,14 @@ class SendMode(enum.IntEnum):
     DIRECT = enum.auto()  # one request that never could. It has no lane, and takes no slot.
 
 
+MODES_THAT_BATCH = frozenset({SendMode.BATCH, SendMode.SPLIT})
+
+
+class QuotaKey(NamedTuple):
+    resource: Hashable  # see `Dialect.quota_of`
+    credential: int | None
+
+
 class Waiter(msgspec.Struct, eq=False):
     """One caller, as far as the scheduler knows it."""
 
@@ -40,13 +49,12 @@ class Entry(msgspec.Struct, eq=False):
 
     window: "Window"
     waiters: list[Waiter]
-    # These are the first waiter's, and stay if that one leaves.
-    part: Part
+    part: Part  # the first waiter's, which stays if that one leaves
     size: int
-    urgency: int
-    deadline: float
+    urgency: int  # the highest that any waiter had
+    deadline: float  # the soonest
     arrived: float
-    quotas: tuple[Hashable, ...] = ()
+    quotas: tuple[QuotaKey, ...] = ()
     acquired: int = 0  # how many of `quotas` it holds
     needs_call: bool = False  # it is counted among the calls that its flow will need
 
@@ -73,6 +81,7 @@ class Window(msgspec.Struct, eq=False):
     items: int = 0
     most_items: float = math.inf  # the least of its parts' caps
     most_bytes: float = math.inf
+    soonest_deadline: float = math.inf  # may be that of an entry that has left
     needed_calls: int = 0  # its entries that have `needs_call`
     is_marked_due: bool = False  # it is done with filling, even if callers leave
     reason: FlushReason = FlushReason.WAITED
@@ -85,6 +94,8 @@ class Window(msgspec.Struct, eq=False):
         self.entries.push(entry, entry.urgency)
         self.size += entry.size
         self.items += part.items
+        if entry.deadline < self.soonest_deadline:
+            self.soonest_deadline = entry.deadline
         if part.most_items or part.most_bytes:
             self.most_items = min(self.most_items, part.most_items or math.inf)
             self.most_bytes = min(self.most_bytes, part.most_bytes or math.inf)
@@ -100,11 +111,15 @@ class Window(msgspec.Struct, eq=False):
         if self.entries.items and not self.is_marked_due:
             self.is_marked_due, self.reason, self.hold = True, reason, hold or self.hold
 
-    def calls_for(self, room: int, max_bytes: int, most_items: float = math.inf) -> int:
-        """How many calls its entries would take."""
+    def note_deadlines(self) -> None:
+        deadlines = (entry.deadline for entry in self.entries.items)
+        self.soonest_deadline = min(deadlines, default=math.inf)
+
+    def load(self, room: int, max_bytes: int, most_items: float = math.inf) -> float:
+        """How many calls its entries would fill."""
         by_size = self.size / min(max_bytes, self.most_bytes) if room > 1 else 0
         by_items = self.items / min(most_items, self.most_items)
-        return math.ceil(max(len(self.entries.items) / room, by_size, by_items))
+        return max(len(self.entries.items) / room, by_size, by_items)
 
     def cut(self, room: int, max_bytes: int, most_items: float) -> list[Entry]:
         """Take out the entries of one batch."""
@@ -136,4 +151,4 @@ class Window(msgspec.Struct, eq=False):
 
     def _start_afresh(self) -> None:
         self.is_marked_due, self.hold, self.blocked_by = False, None, None
-        self.most_items = self.most_bytes = math.inf
+        self.most_items = self.most_bytes = self.soonest_deadline = math.inf

@@ -62,7 +62,7 @@ class SentBatch:
 
     async def follow_up(self, kind: CallKind, request: Request) -> Response:
         """A further call. It needs a permit of its own, but shares the batch's slot."""
-        permit = await self._queue.follow_up_permit(request, self.deadline)
+        permit = await self._queue.follow_up_permit(request, self.permit, self.deadline)
         try:
             return await self._egress.fetch(self._call(kind, permit, request))
         finally:

@@ -1,6 +1,7 @@
 """`window.mode: observe`: a second scheduler counts the calls that batching would have made."""
 
 import asyncio
+import math
 import time
 from typing import cast
 
@@ -51,7 +52,7 @@ class Observer(EventListener):
         if isinstance(plan, Direct) or is_full:
             self._add_calls(1, attempt.part.label)
             return
-        shadow = _Shadow(plan, attempt.size, attempt.urgency, attempt.deadline)
+        shadow = _Shadow(plan, attempt.size, attempt.urgency, math.inf)  # so it is never refused
         self._unanswered[caller] = shadow
         self._queued += 1
         self._queued_bytes += shadow.size
@@ -78,7 +79,7 @@ class Observer(EventListener):
             policy = self._scheduler.policy
             for window in self._scheduler.lanes:
                 label = window.entries.oldest().part.label if window.entries.items else ""
-                self._add_calls(window.calls_for(policy.max_parts, policy.max_bytes), label)
+                self._add_calls(math.ceil(window.load(policy.max_parts, policy.max_bytes)), label)
         self._is_closed = True
 
     def _add_calls(self, count: int, label: str) -> None:

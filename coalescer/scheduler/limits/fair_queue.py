@@ -32,7 +32,7 @@ class FairQueue(Generic[T]):
         self._for_slots: OrderedDict[Flow[T], None] = OrderedDict()
         self._slotless: OrderedDict[Flow[T], None] = OrderedDict()
         self._slotless_is_next = False
-        self._needed = 0
+        self.needed = 0  # calls, of all flows
 
     def __iter__(self) -> Iterator[Flow[T]]:
         return iter(self._flows.values())
@@ -51,15 +51,30 @@ class FairQueue(Generic[T]):
 
     def add_needed_calls(self, flow: Flow[T], urgency: int, calls: int) -> None:
         flow.needed[urgency] += calls
-        self._needed += calls
+        self.needed += calls
 
-    def calls_ahead(self, flow: Flow[T], urgency: int, *, of_all_flows: bool) -> int:
-        """How many calls will go before the flow's newest at this urgency."""
-        own = max(sum(flow.needed[: urgency + 1]), 1)
-        if not of_all_flows:
-            return own - 1
-        # Each of the others gets one turn for each of its own.
-        return own - 1 + min(self._needed - sum(flow.needed), own * (len(self._flows) - 1))
+    def calls_ahead(
+        self, flow: Flow[T], urgency: int, own: int, counted: int, *, of_all_flows: bool
+    ) -> int:
+        """How many calls will go before the last of an item's `own` calls.
+
+        `counted` is how many of the flow's needed calls are that item's.
+        """
+        other_flows = len(self._flows) - 1 if of_all_flows else 0
+        return self._turns_ahead(flow, urgency, own, counted, flow.opened - 1, other_flows)
+
+    def due_calls_ahead(self, flow: Flow[T], item: T, urgency: int, own: int, counted: int) -> int:
+        """The same among those that wait for nothing but a slot."""
+        other_items = len(flow.ready.items) - (item in flow.ready.items) - bool(flow.slotless)
+        other_flows = len(self._for_slots) - (flow in self._for_slots)
+        return self._turns_ahead(flow, urgency, own, counted, other_items, other_flows)
+
+    def _turns_ahead(
+        self, flow: Flow[T], urgency: int, own: int, counted: int, items: int, flows: int
+    ) -> int:
+        """Each other item gets one turn for each of its own, and each other flow for its flow's."""
+        turns = own + min(max(sum(flow.needed[: urgency + 1]) - counted, 0), own * items)
+        return turns - 1 + min(self.needed - sum(flow.needed), turns * flows)
 
     def push(self, flow: Flow[T], item: T, urgency: int, *, needs_slot: bool) -> None:
         """An item that is there already keeps its place, unless its urgency has changed."""

@@ -11,8 +11,11 @@ from coalescer.scheduler.limits.priority_queue import PriorityQueue
 
 class Holder(Protocol):
     urgency: int
-    quotas: tuple[Hashable, ...]  # the keys that it needs, in an order that all holders share
-    acquired: int  # how many of them it holds
+    acquired: int  # how many of its keys it holds
+
+    @property
+    def quotas(self) -> tuple[Hashable, ...]:
+        """The keys that it needs, in an order that all holders share."""
 
 
 T = TypeVar("T", bound=Holder)
@@ -46,6 +49,19 @@ class KeyedSemaphore(Generic[T]):
     def ahead_of(self, holder: T) -> list[T]:
         """The unsent holders of the key that `holder` waits for."""
         return self._by_key[holder.quotas[holder.acquired]].unsent
+
+    def rounds_ahead_of(self, holder: T) -> int:
+        """How often all places must be filled by those unsent, before its newest waiter has one."""
+        if holder.acquired == len(holder.quotas):
+            return 0
+        semaphore = self._by_key[holder.quotas[holder.acquired]]
+        ahead = len(semaphore.unsent) + semaphore.waiting.count_up_to(holder.urgency) - 1
+        return ahead // self._places
+
+    def promote(self, holder: T) -> None:
+        """Call when its urgency has risen."""
+        if holder.acquired < len(holder.quotas):
+            self._by_key[holder.quotas[holder.acquired]].waiting.promote(holder, holder.urgency)
 
     def mark_sent(self, holder: T) -> None:
         for key in holder.quotas:

@@ -25,6 +25,24 @@ class PriorityQueue(Generic[T]):
     def urgency(self) -> int:
         return min(self._ranks) if self._ranks else self._urgency
 
+    @property
+    def is_ranked(self) -> bool:
+        return len(self._ranks) > 1
+
+    def count_up_to(self, urgency: int) -> int:
+        """How many are at least so urgent."""
+        if not self._ranks:
+            return len(self.items) if self._urgency <= urgency else 0
+        return sum(len(rank) for each, rank in self._ranks.items() if each <= urgency)
+
+    def in_order(self, most: int) -> list[T]:
+        """At least those that `pop_many` would take."""
+        queues = [*(self._ranks[each] for each in sorted(self._ranks)), self.items]
+        return [*dict.fromkeys(item for queue in queues for item in itertools.islice(queue, most))]
+
+    def last(self) -> T:
+        return next(reversed(self._ranks[max(self._ranks)] if self._ranks else self.items))
+
     def oldest(self) -> T:
         return next(iter(self.items))
 
@@ -39,6 +57,13 @@ class PriorityQueue(Generic[T]):
                 self.items[item] = self._urgency = urgency
                 return
             self._ranks[self._urgency] = self.items.copy()
+        self.items[item] = self._ranks.setdefault(urgency, OrderedDict())[item] = urgency
+
+    def promote(self, item: T, urgency: int) -> None:
+        """It keeps its age."""
+        if not self._ranks:
+            self._ranks[self._urgency] = self.items.copy()
+        self._unrank(item, self.items[item])
         self.items[item] = self._ranks.setdefault(urgency, OrderedDict())[item] = urgency
 
     def pop(self) -> T:
@@ -61,6 +86,9 @@ class PriorityQueue(Generic[T]):
     def remove(self, item: T) -> None:
         urgency = self.items.pop(item)
         if self._ranks:
-            del self._ranks[urgency][item]
-            if not self._ranks[urgency]:
-                del self._ranks[urgency]
+            self._unrank(item, urgency)
+
+    def _unrank(self, item: T, urgency: int) -> None:
+        del self._ranks[urgency][item]
+        if not self._ranks[urgency]:
+            del self._ranks[urgency]

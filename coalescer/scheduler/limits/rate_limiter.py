@@ -46,14 +46,16 @@ class RateLimiter:
     def is_scarce(self, now: float, wanted: int = 0) -> bool:
         return 2 * (self.used(now) + wanted) > self._size
 
-    def free_at(self, now: float, ahead: int = 0) -> float:
-        """The soonest that the limit allows a call, after `ahead` others."""
+    def free_at(self, now: float, ahead: int = 0, start: float = -math.inf) -> float:
+        """The soonest that the limit allows a call, after `ahead` others that begin at `start`."""
         used = self.used(now)
         short = ahead - (self._size - used)
+        start = max(start, now)
         if short < 0:
-            return now
+            return start
         periods, place = divmod(short, self._size)
-        return (self._sent[place] if place < used else now) + (periods + 1) * self._period
+        freed = self._sent[place] + self._period if place < used else start + self._period
+        return max(freed, start) + periods * self._period
 
     def spread(self, now: float) -> tuple[float, float]:
         """The last call's time, and the interval at which the calls that are left would last.

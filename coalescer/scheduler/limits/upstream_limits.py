@@ -1,7 +1,11 @@
-"""What the upstream remembers of us, whichever settings we had when we called it."""
+"""What the upstream sees of us, whichever settings we had when we called it."""
+
+from collections import Counter
+from collections.abc import Callable, Hashable
 
 from coalescer.scheduler.limits.pauses import Pauses
 from coalescer.scheduler.limits.rate_limiter import RateLimiters
+from coalescer.scheduler.limits.slots import Slots
 from coalescer.scheduler.policy import Policy
 
 
@@ -9,11 +13,20 @@ class UpstreamLimits:
     """After a reload, the old scheduler and the new one share one of these."""
 
     def __init__(self) -> None:
+        self.slots = Slots()
+        self.at_work: Counter[Hashable] = Counter()  # requests, by the resource that has a quota
         self.rate_limiters = RateLimiters()
         self.pauses = Pauses()
+        self.watchers: list[Callable[[], None]] = []  # one for each scheduler
 
     def configure(self, policy: Policy) -> None:
+        self.slots.size = policy.max_in_flight
         rate = policy.rate_limit or policy.pace
         self.rate_limiters.configure(rate, is_shared=policy.shares_rate_limit)
         if not policy.may_pause:
             self.pauses.clear()
+
+    def notify(self) -> None:
+        """Call when there may be room for a scheduler that did not make that room itself."""
+        for watcher in self.watchers:
+            watcher()

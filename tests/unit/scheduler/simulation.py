@@ -31,6 +31,10 @@ def members(batch):
     return [each for entry in batch.entries for each in entry.waiters]
 
 
+def refused(scheduler):
+    return [each for refusal in scheduler.take_refused() for each in refusal.waiters]
+
+
 def finish(scheduler, batch, now):
     batch.was_answered = True
     scheduler.release(batch, now)
@@ -53,6 +57,7 @@ class Simulation:
         if prepare:
             prepare(scheduler)
         self.batches, self.waits, self.answered, self.refused = [], [], [], []
+        self.waits_in_vain = []
         order, since, now = itertools.count(), {}, 0
         events = [(time, next(order), None) for time in sorted(arrivals)]
         while events or since:
@@ -63,11 +68,7 @@ class Simulation:
                     new, mode = made if isinstance(made, tuple) else (made, SendMode.BATCH)
                     new.deadline = now + policy.timeout
                     scheduler.add(new, now, mode)
-                    if scheduler.soonest_for(new.entry, now) > new.deadline:
-                        scheduler.remove(new, now)
-                        self.refused.append(new)
-                    else:
-                        since[new] = now
+                    since[new] = now
                 else:
                     finish(scheduler, batch, now)
                     self.answered += [(each, now - each.arrived) for each in members(batch)]
@@ -82,6 +83,9 @@ class Simulation:
                 self.waits += [now - since.pop(each) for each in members(batch)]
                 seconds = latency(batch) if callable(latency) else latency
                 heapq.heappush(events, (now + seconds, next(order), batch))
+            for each in refused(scheduler):
+                self.refused.append(each)
+                self.waits_in_vain.append(now - since.pop(each))
         self.sizes = [batch.callers for batch in self.batches]
 
     def calls_between(self, start, end):

@@ -25,7 +25,7 @@ from tests.unit.scheduler.simulation import poisson as random_arrivals
 def test_a_pause_holds_its_whole_lane_and_no_other():
     scheduler = scheduler_for(ADAPTIVE._replace(may_pause=True))
     scheduler.add(early := caller("a"), 1)
-    assert scheduler.pause(early.part.lane, 5, 1) == [early]
+    scheduler.pause(early.part.lane, 5, 1)
     scheduler.add(caller("a"), 2, SendMode.ALONE)
     scheduler.add(other := caller("b"), 2)
     assert [members(batch) for batch in scheduler.take(4.9)] == [[other]]

@@ -45,7 +45,7 @@ def test_an_urgent_request_is_not_refused_for_a_backlog_behind_it():
         scheduler.add(caller(urgency=7), 1, SendMode.DIRECT)
     scheduler.take(1)
     scheduler.add(urgent := caller(urgency=0), 2)
-    assert scheduler.soonest_for(urgent.entry, 2) < 12
+    assert scheduler.forecast.turn_of(urgent.entry, 2).time < 12
     assert members(scheduler.take(12)[0]) == [urgent]
 
 
@@ -55,4 +55,4 @@ def test_one_credential_s_backlog_gets_no_other_refused():
         scheduler.add(caller("a", urgency=0), 1, SendMode.DIRECT)
     scheduler.take(1)
     scheduler.add(other := caller("b"), 1)
-    assert scheduler.soonest_for(other.entry, 1) < 2.1
+    assert scheduler.forecast.turn_of(other.entry, 1).time < 2.1
