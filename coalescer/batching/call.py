@@ -33,4 +33,5 @@ class Call(msgspec.Struct, eq=False, gc=False):
     upload: AsyncIterator[bytes] | None = None  # in place of the request's body
     upstream: Upstream | None = None  # in place of the target's shared one
     reservation: Reservation | None = None  # for its answer, if that is read whole
+    on_new_connection: bool = False
     status: int = 0  # once the answer's head has come

@@ -57,6 +57,13 @@ class Egress:
         finally:
             self._context.events.call_ended(call, time.monotonic() - started)
 
+    def note_throttle(self, lane: Lane, answer: Response) -> None:
+        """For a 429 or a 503 that is meant for all of a lane. It pauses, if callers are to wait."""
+        throttle = self._context.target.throttle
+        if throttle.retries and (answer.status == 429 or asks_to_wait(answer)):
+            seconds = retry_delay(answer, throttle.default_wait)
+            self._queue.pause(lane, min(seconds, _LONGEST_PAUSE))
+
     async def _send(self, call: Call) -> Stream:
         assert not call.permit.is_released
         attempt = call.attempt
@@ -65,24 +72,19 @@ class Egress:
             call.deadline,
             call.upload,
             is_read_whole=call.reservation is not None,
-            on_new_connection=attempt is not None and attempt.on_new_connection,
+            on_new_connection=call.on_new_connection,
         )
         call.status = stream.head.status
-        if call.status in (429, 503):
-            self._note_throttle(call, stream.head)
+        if call.status in (429, 503) and self._is_for_whole_lane(call):
+            lane = self._lane_of(call.request).family if call.lane is NO_LANE else call.lane
+            self.note_throttle(lane, stream.head)
         if attempt and (attempt.probe or attempt.reason is Reason.SUSPECT):
             self._note_blame(attempt, call.status)
         return stream
 
-    def _note_throttle(self, call: Call, head: Response) -> None:
-        """Pause the call's lane, if the throttle is meant for all of it and callers are to wait."""
-        throttle, dialect = self._context.target.throttle, self._context.dialect
-        if not (throttle.retries and (head.status == 429 or asks_to_wait(head))):
-            return
-        if dialect.throttles_batches if call.kind is CallKind.BATCH else dialect.throttles_calls:
-            lane = self._lane_of(call.request).family if call.lane is NO_LANE else call.lane
-            seconds = retry_delay(head, throttle.default_wait)
-            self._queue.pause(lane, min(seconds, _LONGEST_PAUSE))
+    def _is_for_whole_lane(self, call: Call) -> bool:
+        dialect = self._context.dialect
+        return dialect.throttles_batches if call.kind is CallKind.BATCH else dialect.throttles_calls
 
     def _note_blame(self, attempt: Attempt, status: int) -> None:
         """A direct answer shows whether a refused batch was this request's fault."""

@@ -20,7 +20,7 @@ class Probe:
         """Whether this direct answer proves that the batch, as such, was at fault. True once."""
         if not self.awaited:
             return False
-        if self.trouble is Trouble.UNCLEAR:  # one request that fares otherwise is proof
+        if self.trouble is not Trouble.PART:  # one request that fares otherwise is proof
             if status != self.reply.status:
                 self.awaited = 0
             return not self.awaited

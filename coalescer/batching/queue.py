@@ -62,7 +62,7 @@ class Queue:
         self._timer = SchedulerTimer(self.scheduler, self._dispatch, self._refuse)
         self._deadlines = DeadlineTimer(self._expire)
         self._draining = asyncio.Event()
-        limits.watchers.append(self._notice_limits)
+        limits.watchers.add(self._notice_limits)
 
     @property
     def is_stopping(self) -> bool:
@@ -176,7 +176,7 @@ class Queue:
 
     def close(self) -> None:
         self._timer.stop()
-        self._limits.watchers.remove(self._notice_limits)
+        self._limits.watchers.discard(self._notice_limits)
 
     def _notice_limits(self) -> None:
         self.scheduler.notice_limits(time.monotonic())
@@ -219,8 +219,8 @@ class Queue:
 
     def _expire(self, attempt: Attempt) -> None:
         caller = attempt.caller
-        if attempt.entry:
-            self._refuse(self.scheduler.shedder.refusal_at_deadline(attempt, time.monotonic()))
+        if refused := self.scheduler.shedder.refusal_at_deadline(attempt, time.monotonic()):
+            self._refuse(refused)
         elif caller.phase is phases.QUEUED:
             self.settle(attempt, Problem("timeout", "`timeout` passed before it could be sent."))
         else:

@@ -168,7 +168,9 @@ class Arm(base.Dialect):
     def refusal(self, batch: BatchRequest, reply: Response) -> Refusal:
         usual = super().refusal(batch, reply)
         # The batch call spends the tenant's reads, and most parts their subscription's.
-        return refusals.PERHAPS_THE_BATCH if usual is refusals.TURNED_AWAY else usual
+        if usual is refusals.TURNED_AWAY:  # it has said that no batch will pass for a while
+            return refusals.PERHAPS_THE_BATCH
+        return refusals.PERHAPS_THROTTLED if usual is refusals.THROTTLED else usual
 
     def why_refused(self, lane: Lane, reply: Response) -> str:
         if reply.status != 429:

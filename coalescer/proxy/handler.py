@@ -189,6 +189,7 @@ class Handler(Caller, kw_only=True):
         )
         call = Call(_DIRECT_CALL, permit, request, attempt.part.lane, deadline, attempt)
         call.upstream = self._own_upstream(attempt)
+        call.on_new_connection = attempt.on_new_connection
         if attempt.mode is _DIRECT and not service.target.is_timeout_given:
             call.deadline = math.inf  # it holds up nobody, so its caller says how long to wait
         if request.upgrade and not (self.exchange.may_switch and attempt.is_repeatable):

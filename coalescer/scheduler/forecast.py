@@ -13,6 +13,8 @@ from coalescer.scheduler.labels import Hold
 from coalescer.scheduler.limits.fair_queue import FairQueue
 from coalescer.scheduler.window import Entry, SendMode, Window
 
+_ROUNDS_OF_SLOTS = 4  # that single calls may take, before one batch is better
+
 
 class Turn(NamedTuple):
     time: float
@@ -54,6 +56,13 @@ class Forecast:
         if rounds:
             turns.append(Turn(start + rounds * slots.shortest_hold(now), Hold.QUOTA))
         return max(turns, key=lambda each: each.time)
+
+    def are_scarce(self, calls: int, window: Window, now: float) -> bool:
+        """Whether so many further calls would make others wait."""
+        policy, limiter = self._conditions.policy, self._conditions.limiter_of(window)
+        if policy.rate_limit and limiter and limiter.is_scarce(now, calls):
+            return True
+        return self._fair_queue.needed + calls > _ROUNDS_OF_SLOTS * policy.max_in_flight
 
     def hold_of(self, window: Window, now: float) -> Hold:
         """What has most likely kept a window's callers waiting."""

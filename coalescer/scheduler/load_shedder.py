@@ -15,6 +15,8 @@ from coalescer.scheduler.forecast import Forecast
 from coalescer.scheduler.labels import Hold
 from coalescer.scheduler.window import Entry, SendMode, Waiter, Window
 
+_LIMITS_ON_CALLS = (Hold.RATE_LIMIT, Hold.THROTTLED)
+
 
 class Refused(NamedTuple):
     """Waiters that have been taken out of the queue, unsent."""
@@ -68,10 +70,15 @@ class LoadShedder:
         window.note_deadlines()
         return len(self.refused) > before
 
-    def refusal_at_deadline(self, waiter: Waiter, now: float) -> Refused:
-        assert waiter.entry is not None
-        hold = self._forecast.hold_of(waiter.entry.window, now)
-        return Refused([waiter], hold, self._retry_after(waiter.entry, hold, now))
+    def refusal_at_deadline(self, waiter: Waiter, now: float) -> Refused | None:
+        """If it was a throttle or the rate limit that kept it unsent."""
+        if (entry := waiter.entry) is None:
+            return None
+        hold = self._forecast.hold_of(entry.window, now)
+        is_for_calls = hold in _LIMITS_ON_CALLS
+        return (
+            Refused([waiter], hold, self._retry_after(entry, hold, now)) if is_for_calls else None
+        )
 
     def _refuse_if_turn_is_late(self, entry: Entry, now: float) -> bool:
         conditions, window = self._conditions, entry.window
@@ -83,7 +90,7 @@ class LoadShedder:
         excess = time + conditions.needed(window, parts) + conditions.margin - entry.deadline
         if excess <= 0:
             return False
-        is_for_calls = hold in (Hold.RATE_LIMIT, Hold.THROTTLED)
+        is_for_calls = hold in _LIMITS_ON_CALLS
         self._refuse([*entry.waiters], hold, time - now if is_for_calls else excess, now)
         return True
 

@@ -18,6 +18,7 @@ from coalescer.wire.dates import retry_delay
 _MOST_FAILED_POLLS = 3
 _FAILED_POLL_DELAY = 0.5
 _SHORTEST_POLL_DELAY = 0.05  # whatever the upstream says, a poll loop must not spin
+_MAY_PASS = frozenset({"upstream_unreachable", "upstream_broke", "bad_reply"})
 _UNSAFE = Direct(Reason.BATCH_UNAVAILABLE, "batching proved unsafe while it waited")
 
 
@@ -76,7 +77,7 @@ class BatchCall:
         else:
             self._breaker.note_failure(sent.lane, Trouble.MAYBE, reply, time.monotonic())
         if reply.status == 429 and _is_all_throttled(decoded, len(sent.parts)):
-            await self._recovery.try_smaller(sent, reply)
+            await self._recovery.after_throttle(sent, reply)
         self._apply(decoded)
         if decoded.follow:
             await self._follow(batch, decoded.follow)
@@ -122,6 +123,8 @@ class BatchCall:
         for position, result in decoded.results.items():
             if position not in sent.unsettled:
                 continue
+            if type(result) is Response and result.status == 429:
+                sent.note_throttled_part(result)
             if isinstance(result, Response) or (isinstance(result, Direct) and not sent.is_group):
                 sent.settle(position, result)
             elif isinstance(result, RolledBack):
@@ -135,6 +138,8 @@ class BatchCall:
         will_be_explained = any(each.next_split or each.probe for each in self._sent.attempts())
         if problem.name != "batch_refused" and not will_be_explained:
             self._context.events.batch_failed(self._sent.permit, problem)
+            if problem.name in _MAY_PASS and self._sent.is_better_resent_whole():
+                self._sent.split(1)
         self._sent.fail_rest(problem)
 
 

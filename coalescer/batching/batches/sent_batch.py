@@ -1,6 +1,7 @@
 """A batch that has left its window: who still waits for each part, and the calls made for them."""
 
 import operator
+import time
 from collections.abc import Iterator
 
 from coalescer.batching.call import Call, CallKind
@@ -13,6 +14,7 @@ from coalescer.dialects.parts import HeaderClass, Part, Reason
 from coalescer.errors import Problem
 from coalescer.messages import Request, Response, without
 from coalescer.scheduler.permit import Batch, Permit
+from coalescer.scheduler.window import SendMode
 from coalescer.transport.memory import Reservation
 
 _IS_READ = operator.attrgetter("is_read")
@@ -58,6 +60,7 @@ class SentBatch:
         """
         call = self._call(kind, self.permit, request)
         call.deadline = self.permit.started + self._context.target.timeout
+        call.on_new_connection = self.unsettled[0][0].on_new_connection
         return await self._egress.fetch(call)
 
     async def follow_up(self, kind: CallKind, request: Request) -> Response:
@@ -86,6 +89,17 @@ class SentBatch:
         for position, attempts in self.unsettled.items():
             for attempt in attempts:
                 attempt.next_split = splits[position % count]
+
+    def is_better_resent_whole(self) -> bool:
+        """Once, if a call for each part would have to wait for the limits."""
+        window, calls = self.permit.window, len(self.unsettled)
+        forecast = self._queue.scheduler.forecast
+        is_first_batch = window.mode is SendMode.BATCH and calls > 1
+        return is_first_batch and forecast.are_scarce(calls, window, time.monotonic())
+
+    def note_throttled_part(self, answer: Response) -> None:
+        if self._context.dialect.throttles_calls:
+            self._egress.note_throttle(self.lane, answer)
 
     def close(self) -> None:
         if self._reservation:

@@ -17,6 +17,8 @@ from coalescer.telemetry.logs import log
 
 # One bad part or one hiccup can spoil a batch; three in a row are a pattern.
 _FAILURES_TO_OPEN = 3
+# A throttle says little of the endpoint. But some gateways throttle every batch and no single call.
+_WEIGHTS = {Trouble.LANE: _FAILURES_TO_OPEN, Trouble.THROTTLE: 0.25}
 _MOST_RECORDS = 1024
 _MOST_NOTICES = 5
 # A lane whose token has expired never probes again, so its notice lapses this long after it could.
@@ -25,7 +27,7 @@ _NOTICE_SECONDS = 600.0
 
 @dataclass(slots=True)
 class _Record:
-    failures: int = 0
+    failures: float = 0
     open_until: float = -math.inf
     cause: str = ""  # once it has opened
 
@@ -75,10 +77,10 @@ class CircuitBreaker:
         # One lane's failures say nothing of the others, but the failures of several do.
         if trouble is Trouble.MAYBE and lane_key not in self.records:
             self._count(endpoint_key, 1, lane, reply, now)
-        self._count(lane_key, _FAILURES_TO_OPEN if trouble is Trouble.LANE else 1, lane, reply, now)
+        self._count(lane_key, _WEIGHTS.get(trouble, 1), lane, reply, now)
 
     def _count(
-        self, key: str | int, failures: int, lane: Lane, reply: Response, now: float
+        self, key: str | int, failures: float, lane: Lane, reply: Response, now: float
     ) -> None:
         records, target = self.records, self._target()
         record = records.setdefault(key, _Record())

@@ -6,9 +6,9 @@
     certainly not run          resend directly, once   resend directly, once
     outcome unknown            resend directly, once   502 or 504; never resent
 
-Two further attempts do not count as that one resend: a smaller batch that `recovery` has prepared,
-and a new connection in place of a kept one that had closed. A group's steps and a streamed body are
-never sent again.
+Two further attempts do not count as that one resend: another batch that the batch call has
+prepared, and a new connection in place of a kept one that had closed. A group's steps and a
+streamed body are never sent again. A further attempt goes ahead of those who came later.
 """
 
 from typing import Any, NamedTuple
@@ -24,6 +24,7 @@ from coalescer.wire.dates import retry_delay
 _LEAST_TIME_TO_RESEND = 0.01
 _CONNECTION_FAILURES = ("upstream_unreachable", "upstream_broke")
 THROTTLED = "throttled"
+REJOIN = object()  # as `next_split`: back into the window of its lane
 CAUSES = (*Outcome, THROTTLED, Reason.NO_RESULT)
 
 
@@ -66,22 +67,30 @@ def _after_throttle(
 def _after_failure(attempt: Attempt, problem: Problem) -> Attempt | None:
     was_batched = attempt.caller.phase is IN_BATCH
     reason = Reason.RESENT if was_batched else attempt.reason
-    if isinstance(problem, StaleConnection):
+    is_stale = isinstance(problem, StaleConnection)
+    if attempt.next_split is REJOIN:
+        return _next(attempt, SendMode.BATCH, reason, _resent(attempt))
+    if attempt.next_split:
+        return _split(attempt, attempt.tries, on_new_connection=is_stale)
+    if is_stale:
         return _next(attempt, _by_itself(attempt), reason, attempt.tries, on_new_connection=True)
     if was_batched:
-        return _split(attempt, attempt.tries) if attempt.next_split else _resend(attempt, reason)
+        return _resend(attempt, reason)
     if attempt.tries.resends or problem.name not in _CONNECTION_FAILURES:
         return None
     return _resend(attempt, reason, on_new_connection=attempt.on_new_connection)
 
 
 def _resend(attempt: Attempt, reason: Reason, **more: Any) -> Attempt:
-    tries = attempt.tries._replace(resends=attempt.tries.resends + 1)
-    return _next(attempt, _by_itself(attempt), reason, tries, **more)
+    return _next(attempt, _by_itself(attempt), reason, _resent(attempt), **more)
 
 
-def _split(attempt: Attempt, tries: Tries) -> Attempt:
-    return _next(attempt, SendMode.SPLIT, Reason.RESENT, tries, split=attempt.next_split)
+def _resent(attempt: Attempt) -> Tries:
+    return attempt.tries._replace(resends=attempt.tries.resends + 1)
+
+
+def _split(attempt: Attempt, tries: Tries, **more: Any) -> Attempt:
+    return _next(attempt, SendMode.SPLIT, Reason.RESENT, tries, split=attempt.next_split, **more)
 
 
 def _by_itself(attempt: Attempt) -> SendMode:
@@ -89,7 +98,7 @@ def _by_itself(attempt: Attempt) -> SendMode:
 
 
 def _next(last: Attempt, mode: SendMode, reason: Reason, tries: Tries, **more: Any) -> Attempt:
-    same = last.part, last.size, last.urgency, last.deadline
+    same = last.part, last.size, max(last.urgency - 1, 0), last.deadline
     return Attempt(
         *same, caller=last.caller, mode=mode, reason=reason, tries=tries, probe=last.probe, **more
     )

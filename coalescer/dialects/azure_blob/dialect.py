@@ -241,7 +241,7 @@ class AzureBlob(base.Dialect):
         if reply.status == 404 and code == "ContainerNotFound":
             return Refusal(Outcome.NOT_RUN, Trouble.NONE)
         # A delete or a tier change is safe for an SDK to repeat, as it would after a direct 503.
-        if usual.is_general or code == "ServerBusy":
+        if usual is refusals.OVERLOADED or code == "ServerBusy":
             return refusals.TURNED_AWAY
         # The service's other way to shed load, which may come after some of the work.
         return refusals.OVERLOADED if code == "OperationTimedOut" else usual

@@ -15,6 +15,7 @@ class Trouble(enum.Enum):
     NONE = enum.auto()
     MAYBE = enum.auto()  # it counts only if it keeps happening
     UNCLEAR = enum.auto()  # as MAYBE, but only if the parts fare otherwise when sent directly
+    THROTTLE = enum.auto()  # as UNCLEAR, but it counts for little: most throttles pass
     PART = enum.auto()  # one bad part may have failed all; as MAYBE if all succeed directly
     SIZE = enum.auto()  # it held too many items
     PERHAPS_SIZE = enum.auto()  # as SIZE if `Dialect.size_probe` shows that; otherwise as MAYBE
@@ -33,6 +34,8 @@ class Refusal(NamedTuple):
 
 TURNED_AWAY = Refusal(Outcome.NOT_RUN, Trouble.NONE, is_general=True)
 OVERLOADED = Refusal(Outcome.UNKNOWN, Trouble.NONE, is_general=True)
+THROTTLED = Refusal(Outcome.NOT_RUN, Trouble.THROTTLE, is_general=True)  # or so it seems
+PERHAPS_THROTTLED = Refusal(Outcome.NOT_RUN, Trouble.THROTTLE)
 UNEXPLAINED = Refusal(Outcome.UNKNOWN, Trouble.MAYBE)
 PERHAPS_THE_BATCH = Refusal(Outcome.NOT_RUN, Trouble.UNCLEAR)
 BATCH_REFUSED = Refusal(Outcome.NOT_RUN, Trouble.MAYBE)
@@ -42,7 +45,8 @@ LANE_REFUSED = Refusal(Outcome.NOT_RUN, Trouble.LANE)
 NO_ENDPOINT = Refusal(Outcome.NOT_RUN, Trouble.ENDPOINT)
 
 _BY_STATUS = {
-    **dict.fromkeys((401, 429), PERHAPS_THE_BATCH),
+    401: PERHAPS_THE_BATCH,
+    429: THROTTLED,
     **dict.fromkeys((400, 406, 411, 412, 413, 414, 415, 417, 421, 428, 431), BATCH_REFUSED),
     **dict.fromkeys((301, 302, 307, 308), LANE_REFUSED),  # a redirect may be to a sign-in
     **dict.fromkeys((402, 403, 407), LANE_REFUSED),

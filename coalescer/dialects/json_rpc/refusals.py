@@ -68,7 +68,7 @@ def _by_error(reply: Response, by_status: Refusal) -> Refusal:
         is_size = limit_errors.hints_at_size(text, is_about_whole_call=True)
         return refusals.TOO_MANY if is_size else Refusal(Outcome.NOT_RUN, Trouble.PART)
     if not failure.has_id and (error.code == 429 or limit_errors.proves_rate(text)):
-        return refusals.PERHAPS_THE_BATCH
+        return refusals.PERHAPS_THROTTLED
     if is_spec_form and by_status.outcome is Outcome.NOT_RUN:
         return by_status
     if error.code == _INTERNAL_ERROR and not limit_errors.hints_at_size(text):

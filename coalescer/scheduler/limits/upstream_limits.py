@@ -17,7 +17,7 @@ class UpstreamLimits:
         self.at_work: Counter[Hashable] = Counter()  # requests, by the resource that has a quota
         self.rate_limiters = RateLimiters()
         self.pauses = Pauses()
-        self.watchers: list[Callable[[], None]] = []  # one for each scheduler
+        self.watchers: set[Callable[[], None]] = set()  # one for each scheduler
 
     def configure(self, policy: Policy) -> None:
         self.slots.size = policy.max_in_flight

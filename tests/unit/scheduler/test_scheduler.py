@@ -160,3 +160,13 @@ def test_lanes_of_rotating_tokens_leave_a_bounded_amount_behind(limit):
         objects.append(len(gc.get_objects()))
     assert len(scheduler.lanes) == 1
     assert objects[1] - objects[0] < 100
+
+
+def test_identical_reads_merge_at_the_highest_urgency_among_them():
+    scheduler = scheduler_for(FIXED._replace(max_parts=1, max_in_flight=1))
+    scheduler.add(caller(), 0)
+    reads = [caller(merge_key="read", urgency=urgency) for urgency in [3] + [1] * 10]
+    for each in reads:
+        scheduler.add(each, 0)
+    (batch,) = scheduler.take(1)
+    assert (len(batch.entries), members(batch)) == (1, reads)

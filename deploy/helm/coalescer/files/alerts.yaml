@@ -39,7 +39,7 @@ groups:
       - alert: CoalescerSheddingLoad
         expr: |
           sum by (namespace, job, target, reason) (rate(coalescer_errors_total{job="coalescer",
-            reason=~"queue_full|too_many_lanes|too_many_connections"}[2m])) > 0
+            reason=~"overloaded|queue_full|too_many_lanes|too_many_connections"}[2m])) > 0
         for: 5m
         labels:
           severity: critical

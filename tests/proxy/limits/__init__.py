@@ -1,0 +1,1 @@
+"""Each limit, on each path and through each event, as the upstream sees it."""
