@@ -11,7 +11,7 @@ RUN --mount=type=secret,id=pip-config,target=/etc/pip.conf \
     --mount=type=secret,id=ca-bundle \
     python3 -m venv /opt/coalescer \
     && /opt/coalescer/bin/pip install --no-cache-dir --only-binary :all: \
-        --constraint constraints.txt ".[tracing]" \
+        --constraint constraints.txt ".[redis,tracing]" \
     && /opt/coalescer/bin/pip uninstall --yes pip setuptools
 COPY --chmod=755 deploy/image/wait_ready.py /opt/coalescer/bin/wait-ready
 

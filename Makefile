@@ -14,7 +14,7 @@ demo: $(VENV)/.run
 	@$(BIN)/coalescer demo $(ARGS)
 
 test: $(VENV)/.test tests/servers/node_modules/.installed
-	.ci/apt-install curl:curl
+	.ci/apt-install curl:curl redis-server:redis-server
 	$(BIN)/pytest --numprocesses 3 --ignore tests/deploy --ignore tests/real $(ARGS)
 
 # The proxy suite again, on each end of the aiohttp range that pyproject.toml allows.
@@ -48,7 +48,7 @@ test-deploy: $(VENV)/.test
 	$(BIN)/pytest tests/deploy $(ARGS)
 
 bench: $(VENV)/.test
-	.ci/apt-install wrk:wrk nginx:nginx-light
+	.ci/apt-install wrk:wrk nginx:nginx-light redis-server:redis-server
 	$(BIN)/python -m benchmarks $(ARGS)
 
 soak: $(VENV)/.test

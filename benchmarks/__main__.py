@@ -4,7 +4,7 @@ import platform
 import time
 from pathlib import Path
 
-from benchmarks import aims, chart, closed_loop, cost, open_loop, overload, report, servers
+from benchmarks import aims, chart, closed_loop, cost, fleet, open_loop, overload, report, servers
 
 _SCENARIOS = {
     "cpu": cost.cpu,
@@ -16,6 +16,7 @@ _SCENARIOS = {
     "losses": closed_loop.losses,
     "serial": closed_loop.serial_parts,
     "quota": aims.quota,
+    "fleet": fleet.fleet,
     "overload": overload.overload,
     "slow-kinds": aims.slow_kinds,
     "varying-times": aims.varying_times,

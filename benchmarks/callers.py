@@ -48,14 +48,16 @@ class Callers:
     async def ask(self, path: str) -> Timed:
         return await self.get(f"{path}{next(_numbers)}")
 
-    async def get(self, path: str, header_lines: str = "", method: str = "GET") -> Timed:
+    async def get(
+        self, path: str, header_lines: str = "", method: str = "GET", token: str = "bench"
+    ) -> Timed:
         connection = self._idle.pop() if self._idle else await self._open()
         name = path.rpartition("/")[2]
         connection.answer = asyncio.get_running_loop().create_future()
         sent = time.perf_counter()
         connection.transport.write(
             f"{method} {path} HTTP/1.1\r\nHost: 127.0.0.1\r\n{header_lines}"
-            "Authorization: Bearer bench\r\nAccept: application/json\r\n\r\n".encode()
+            f"Authorization: Bearer {token}\r\nAccept: application/json\r\n\r\n".encode()
         )
         head, body, answered = await connection.answer
         self._idle.append(connection)

@@ -95,6 +95,11 @@ def peer(kind: str, service: Server) -> contextlib.AbstractContextManager[Server
     return _start(port, sys.executable, "-m", "benchmarks.peers", kind, port, service.url)
 
 
+def redis() -> contextlib.AbstractContextManager[Server]:
+    port = _free_port()
+    return _start(port, "redis-server", "--bind", "127.0.0.1", "--port", port, "--save", "")
+
+
 def listener(kind: str) -> contextlib.AbstractContextManager[Server]:
     port = _free_port()
     return _start(port, sys.executable, "-m", "benchmarks.listeners", kind, port)

@@ -176,6 +176,7 @@ class App:
             task.cancel()
         for target in targets:
             await target.close()
+        await self._targets.leave_fleets()
         await Upstream.all_closed()
         await self._tracing.flush(hurry)
         self._admin.close()
@@ -212,6 +213,7 @@ class App:
         for target in targets:
             await target.close()
             self._targets.retiring.remove(target)
+        await self._targets.leave_fleets(only_unused=True)
 
     def _in_background(self, work: Coroutine[None, None, None]) -> None:
         task = asyncio.create_task(work)

@@ -2,7 +2,8 @@
 
     state                                          lasts while these stay the same
     counters and histograms                        the target's name
-    the rate limit's counts, and pauses            that, and the upstream's origin
+    slots, pauses and the learned pace             that, and the upstream's origin
+    the rate limit's counts                        that, and the limit's scope, unit and store
     the queue, estimators and circuit breaker      that, and the upstream, dialect and its options
     the spans of requests in hand                  that, and whether tracing is on
     the planner, links, listeners and notices      the whole config: they are made anew each time
@@ -13,6 +14,7 @@ Gauges and the circuit breaker's notices are not state. They are read from the r
 import ssl
 import time
 from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
 
 from coalescer.app.tracing import Tracing
 from coalescer.batching.events import EventListener
@@ -28,6 +30,11 @@ from coalescer.proxy.verify.verifier import Verifier
 from coalescer.scheduler.limits.upstream_limits import UpstreamLimits
 from coalescer.telemetry.metrics import UNROUTED, Gauges, Metrics, TargetMetrics
 from coalescer.transport.memory import ReplyMemory
+
+if TYPE_CHECKING:
+    from coalescer.app.fleet import Fleet
+
+_OF_A_QUEUE = ("dialect", "upstream", "options", "rate_limit_scope", "rate_limit_unit", "store")
 
 
 class RunningTarget:
@@ -53,9 +60,7 @@ class RunningTarget:
     def can_become(self, target: Target) -> bool:
         """Whether requests that were queued under the present settings may be sent under these."""
         present = self.service.target
-        return all(
-            getattr(target, n) == getattr(present, n) for n in ("dialect", "upstream", "options")
-        )
+        return all(getattr(target, name) == getattr(present, name) for name in _OF_A_QUEUE)
 
     def configure(
         self, target: Target, trust: ssl.SSLContext | None, logs_requests: bool, tracing: Tracing
@@ -106,6 +111,7 @@ class Targets:
         self.current: dict[str, RunningTarget] = {}
         self.retiring: set[RunningTarget] = set()  # they finish their work under old settings
         self.unrouted = Service.passthrough([], memory)
+        self._fleets: list[Fleet] = []
         self._tracing = tracing
         self._metrics = metrics
         self._memory = memory
@@ -129,8 +135,10 @@ class Targets:
                     running and running.service.target.upstream.origin == target.upstream.origin
                 )
                 limits = running.limits if running and is_same_server else UpstreamLimits()
+                self._join_fleet(target, limits)
                 running = RunningTarget(target, limits, self._metrics.of(name), self._memory)
             running.configure(target, trust[name], config.log.requests, self._tracing)
+            running.limits.notify()
             self.current[name] = running
         replaced = [old for name, old in previous.items() if self.current.get(name) is not old]
         self.retiring.update(replaced)
@@ -138,6 +146,21 @@ class Targets:
 
     def services(self) -> dict[str, Service]:
         return {name: running.service for name, running in self.current.items()}
+
+    async def leave_fleets(self, *, only_unused: bool = False) -> None:
+        used = [running.limits.store for running in self if only_unused]
+        for fleet in [fleet for fleet in self._fleets if fleet not in used]:
+            await fleet.close()
+        self._fleets = [fleet for fleet in self._fleets if not fleet.is_closed]
+
+    def _join_fleet(self, target: Target, limits: UpstreamLimits) -> None:
+        if target.store is None:
+            limits.store = None
+        elif not any(fleet is limits.store and fleet.url == target.store for fleet in self._fleets):
+            from coalescer.app.fleet import Fleet  # Redis is optional, and slow to import
+
+            limits.store = fleet = Fleet(target.store, target, limits)
+            self._fleets.append(fleet)
 
     def _configure_unrouted(self) -> None:
         target, metrics = self.unrouted.target, self._metrics.of(UNROUTED)
@@ -158,8 +181,11 @@ class Targets:
         if (running := self.current.get(name)) is None:
             return in_hand
         dispatcher, now = running.service.dispatcher, time.monotonic()
+        store = running.limits.store
         return in_hand._replace(
             batching_suspended=dispatcher.breaker.open_count(now),
             rate_limit_used_ratio=running.limits.rate_limiters.busiest_share(now),
+            rate_limit_store_down=int(bool(store and not store.is_up)),
+            learned_pace_calls_per_second=running.limits.paces.slowest(now),
             slow_shapes=dispatcher.queue.scheduler.shapes.slow_count,
         )

@@ -11,7 +11,6 @@ from coalescer.batching.caller import PLANNED, Attempt
 from coalescer.batching.context import Context
 from coalescer.batching.egress import Egress
 from coalescer.batching.failures.circuit_breaker import CircuitBreaker
-from coalescer.batching.failures.oversize import OversizeDetector
 from coalescer.batching.failures.quarantine import Quarantine
 from coalescer.batching.queue import Queue
 from coalescer.dialects.parts import Lane, Reason
@@ -39,7 +38,7 @@ class Dispatcher:
         self.calls: set[asyncio.Task[None]] = set()  # that belong to no one caller
         self._context = context
         size_limits = self.queue.scheduler.size_limits
-        self._recovery = Recovery(context, self.breaker, size_limits, OversizeDetector())
+        self._recovery = Recovery(context, self.breaker, size_limits, limits.paces)
 
     def submit(self, attempt: Attempt, now: float) -> None:
         """Every attempt begins here. Raises the Problem of a bound that it would pass."""

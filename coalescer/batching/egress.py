@@ -14,6 +14,7 @@ from coalescer.dialects.common.limit_errors import fingerprint
 from coalescer.dialects.common.refusals import Trouble
 from coalescer.dialects.parts import NO_LANE, Lane, Reason
 from coalescer.messages import Request, Response
+from coalescer.scheduler.permit import Permit
 from coalescer.transport.upstream.client import Upstream
 from coalescer.transport.upstream.stream import Stream
 from coalescer.wire.dates import asks_to_wait, retry_delay
@@ -57,12 +58,12 @@ class Egress:
         finally:
             self._context.events.call_ended(call, time.monotonic() - started)
 
-    def note_throttle(self, lane: Lane, answer: Response) -> None:
-        """For a 429 or a 503 that is meant for all of a lane. It pauses, if callers are to wait."""
+    def pause(self, lane: Lane, answer: Response, permit: Permit, request: Request) -> None:
+        """For a 429 or a 503 that is meant for all of a lane, if its callers are to wait."""
         throttle = self._context.target.throttle
         if throttle.retries and (answer.status == 429 or asks_to_wait(answer)):
             seconds = retry_delay(answer, throttle.default_wait)
-            self._queue.pause(lane, min(seconds, _LONGEST_PAUSE))
+            self._queue.pause(lane, min(seconds, _LONGEST_PAUSE), permit, request)
 
     async def _send(self, call: Call) -> Stream:
         assert not call.permit.is_released
@@ -77,7 +78,12 @@ class Egress:
         call.status = stream.head.status
         if call.status in (429, 503) and self._is_for_whole_lane(call):
             lane = self._lane_of(call.request).family if call.lane is NO_LANE else call.lane
-            self.note_throttle(lane, stream.head)
+            self.pause(lane, stream.head, call.permit, call.request)
+        if call.status == 429:
+            wait = min(retry_delay(stream.head, 0), _LONGEST_PAUSE)
+            self._queue.note_throttle(call.permit, call.request, wait)
+        elif call.status == 401 and self._queue.scheduler.policy.counts_by_user:
+            self._queue.give_back(call.permit)  # the token may be forged
         if attempt and (attempt.probe or attempt.reason is Reason.SUSPECT):
             self._note_blame(attempt, call.status)
         return stream

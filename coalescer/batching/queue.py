@@ -18,7 +18,7 @@ from coalescer.errors import Problem
 from coalescer.messages import Request
 from coalescer.scheduler.labels import Hold
 from coalescer.scheduler.limits.upstream_limits import UpstreamLimits
-from coalescer.scheduler.load_shedder import Refused
+from coalescer.scheduler.overload.load_shedder import Refused
 from coalescer.scheduler.permit import Batch, Permit
 from coalescer.scheduler.scheduler import Scheduler
 from coalescer.scheduler.window import SendMode
@@ -156,10 +156,20 @@ class Queue:
             self.requests -= 1
             self.bytes -= attempt.size
 
-    def pause(self, lane: Lane, seconds: float) -> None:
+    def pause(self, lane: Lane, seconds: float, permit: Permit, request: Request) -> None:
+        """The permit and the request are those that were throttled."""
         now = time.monotonic()
-        self.scheduler.pause(lane, now + seconds + _TIMER_SLACK, now)
+        until = now + seconds + _TIMER_SLACK
+        self.scheduler.feedback.share_pause(permit, request, until, now)
+        self.scheduler.pause(lane, until, now)
         self._timer.update()
+
+    def note_throttle(self, permit: Permit, request: Request, wait: float) -> None:
+        self.scheduler.feedback.note_throttle(permit, request, wait, time.monotonic())
+
+    def give_back(self, permit: Permit) -> None:
+        self.scheduler.feedback.give_back(permit)
+        self._limits.notify()
 
     def reconfigure(self) -> None:
         self.scheduler.change_policy(policy_of(self._context.target, self._context.dialect))

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 
 from coalescer.batching.caller import Attempt
-from coalescer.scheduler.load_shedder import Refused
+from coalescer.scheduler.overload.load_shedder import Refused
 from coalescer.scheduler.permit import Batch
 from coalescer.scheduler.scheduler import Scheduler
 from coalescer.telemetry.logs import log_internal_error

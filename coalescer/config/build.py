@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from pathlib import Path
 
-from coalescer.config import extras, layout
+from coalescer.config import extras, layout, store
 from coalescer.config.addresses import Address
 from coalescer.config.settings import DIALECT, Config, Target, Tls, WindowSettings, proxy_address
 from coalescer.dialects import DIALECTS
@@ -62,7 +62,21 @@ def build(
     if config.tracing:
         extras.require("tracing", "opentelemetry.exporter.otlp.proto.http", "tracing")
         config.tracing.url()
-    return config
+    return _with_store(config, config.rate_limit_store) if config.rate_limit_store else config
+
+
+def _with_store(config: Config, url: str) -> Config:
+    """Give it to the targets that have a count or a pause to share."""
+    extras.require("redis", "redis", "rate_limit_store")
+    for name, path in store.files_of(url).items():
+        if not Path(path).is_file():
+            raise fail("rate_limit_store", f"the file that `{name}` names does not exist: {path}")
+    targets = {
+        name: dataclasses.replace(target, store=url)
+        for name, target in config.targets.items()
+        if (target.rate_limit or target.throttle.retries) and target.window.mode != "observe"
+    }
+    return dataclasses.replace(config, targets=config.targets | targets)
 
 
 def _overlay(section: object, overrides: Mapping[str, object], key: str) -> dict[str, object]:
@@ -105,6 +119,9 @@ def _build_target(name: str, settings: object, directory: Path) -> Target:
         ),
         is_timeout_given=keys.get("timeout") is not None,
         pace=dialect.default_pace if keys.get("rate_limit") is None else None,
+        learns_pace=keys.get("rate_limit") is None
+        and keys.get("rate_limit_unit") != "items"
+        and not dialect.counts_each_part,
         max_in_flight=dialect.default_in_flight,
     )
     try:

@@ -9,6 +9,7 @@ from urllib.parse import urlsplit
 from coalescer.config.addresses import Address, BaseUrl, ExcludeRule, TunnelRule, canonical_host
 from coalescer.config.outbound import Outbound
 from coalescer.config.starters import dialect_hint
+from coalescer.config.store import STORE
 from coalescer.dialects import DIALECTS
 from coalescer.dialects.base import Dialect
 from coalescer.messages import TOKEN
@@ -116,8 +117,11 @@ class Target:
     group_timeout: Duration = 10.0
     throttle: Throttle = field(default_factory=Throttle)
     rate_limit: Annotated[Rate | None, values.RATE] = None
-    rate_limit_scope: Annotated[str, values.choice("credential", "target")] = "credential"
+    rate_limit_scope: Annotated[str, values.choice("credential", "user", "target")] = "credential"
+    rate_limit_unit: Annotated[str, values.choice("calls", "items")] = "calls"
     pace: Rate | None = None  # the service's published limit, if there is no `rate_limit`
+    learns_pace: bool = False  # from 429s, if there is no `rate_limit`
+    store: str | None = field(default=None, repr=False)  # `rate_limit_store`, if it has use for it
     verify_reads: values.Percentage = 0.0
     exclude: Annotated[
         tuple[ExcludeRule, ...],
@@ -152,7 +156,8 @@ class Target:
 
     def show(self) -> dict[str, object]:
         shown = sections.show(self) | sections.show(self.options)
-        if self.make_dialect().default_pace and not (self.rate_limit or self.pace):
+        has_default = not self.make_dialect().counts_each_part
+        if has_default and not (self.rate_limit or self.pace or self.learns_pace):
             shown["rate_limit"] = "none"
         return shown
 
@@ -234,6 +239,7 @@ class Config:
     log: Log = field(default_factory=Log)
     forward: Forward | None = None
     tracing: Tracing | None = None
+    rate_limit_store: Annotated[str | None, STORE] = field(default=None, repr=False)
 
     def ports(self) -> dict[str, Address]:
         """The addresses to be bound, by their settings' keys."""

@@ -65,6 +65,7 @@ _encode_json = msgspec.json.Encoder().encode
 class Arm(base.Dialect):
     most_parts = 500
     default_parts = 20  # above this the reply has to be polled for, which takes seconds
+    counts_each_part = True
     stretched_parts = default_parts  # polls would spend the calls that a larger batch saves
     part_overhead = len('{"name":"",,') + 36
     batch_overhead = len('{"requests":[]}')

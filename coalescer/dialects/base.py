@@ -5,7 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from coalescer.dialects.common import headers, refusals
+from coalescer.dialects.common import cookies, headers, refusals
 from coalescer.dialects.common.refusals import Refusal
 from coalescer.dialects.parts import (
     BatchRequest,
@@ -20,7 +20,7 @@ from coalescer.messages import Headers, Request, Response
 from coalescer.schema.values import Rate
 from coalescer.wire.dates import WAIT_HEADERS
 
-_CREDENTIAL_HEADERS = ("authorization", "api-key", "x-api-key", "x-goog-api-key", "cookie")
+_CREDENTIAL_HEADERS = ("authorization", "api-key", "x-api-key", "x-goog-api-key")
 _LONGEST_SHOWN_PATH = 200
 
 
@@ -46,6 +46,7 @@ class Dialect(abc.ABC):
     stretched_parts: ClassVar[int | None] = None  # None: to `most_parts`
     default_in_flight: ClassVar[int] = 64
     default_pace: ClassVar[Rate | None] = None  # the service's published limit on calls
+    counts_each_part: ClassVar[bool] = False  # in its quota, so fewer calls do not help
     parts_per_quota: ClassVar[int] = 0  # how many requests of one quota may be in flight
     runs_parts_in_turn: ClassVar[bool] = False
     works_on_one_batch: ClassVar[bool] = False  # a second batch would only queue at the server
@@ -80,7 +81,14 @@ class Dialect(abc.ABC):
         return self.header_classes.get(lower_name) or headers.usual_class(lower_name)
 
     def credential_of(self, request: Request) -> Hashable:
-        """Whose request this is, for rate limits and fair turns. Asked of direct ones too."""
+        """Whose request this is, for rate limits and fair turns. Asked of direct ones too.
+
+        Its `repr` must be the same in every process.
+        """
+        return self.key_of(request) or cookies.sessions(request.fields.get("cookie", ""))
+
+    def key_of(self, request: Request) -> Hashable:
+        """Its token or API key, wherever the service takes that."""
         fields = request.fields
         for name in _CREDENTIAL_HEADERS:
             if name in fields:

@@ -71,6 +71,7 @@ _encode_json = msgspec.json.Encoder().encode
 class Graph(base.Dialect):
     most_parts = 20
     default_parts = 20
+    counts_each_part = True
     parts_per_quota = 4  # Outlook serves four concurrent requests per app and mailbox
     part_overhead = len('{"id":"20","dependsOn":["19"],,')
     batch_overhead = len('{"requests":[]}')

@@ -61,7 +61,7 @@ class Backlog:
         entry.waiters.remove(waiter)
         window.waiting -= 1
         if window.mode is _BATCH:
-            window.closed_loop.leave(1)
+            window.closed_loop.leave(1, now)
         if entry.waiters:
             entry.deadline = min(each.deadline for each in entry.waiters)
             return

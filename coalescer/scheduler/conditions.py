@@ -3,11 +3,12 @@
 import math
 
 from coalescer.scheduler.estimators.latency_model import LatencyModel
+from coalescer.scheduler.estimators.learned_pace import Pace
 from coalescer.scheduler.limits.rate_limiter import RateLimiter
 from coalescer.scheduler.limits.size_limits import SizeLimits
 from coalescer.scheduler.limits.upstream_limits import UpstreamLimits
 from coalescer.scheduler.policy import Policy
-from coalescer.scheduler.window import MODES_THAT_BATCH, SendMode, Window
+from coalescer.scheduler.window import MODES_THAT_BATCH, Entry, SendMode, Window
 
 _UNMEASURED_PART_SECONDS = 0.1
 _MARGIN_SHARE, _MOST_MARGIN_SECONDS = 0.025, 0.5  # of `timeout`, for timers that fire late
@@ -45,7 +46,25 @@ class Conditions:
         return min(seconds, self.most_needed)
 
     def paused_until(self, window: Window, now: float) -> float:
-        return self.limits.pauses.until(window.lane, now)
+        pauses, lane = self.limits.pauses, window.lane
+        if not pauses.by_key or window.mode is SendMode.DIRECT:
+            return -math.inf
+        return pauses.until((hash(lane), hash(lane.family), self.count_key(window)), now)
+
+    def count_key(self, window: Window) -> int:
+        return self.count_key_of(window.flow.credential)
+
+    def count_key_of(self, credential: int) -> int:
+        """Whose quota its calls count against."""
+        return 0 if self.policy.shares_rate_limit else credential
+
+    def cost_of(self, entry: Entry, limiter: RateLimiter) -> int:
+        """What must be free before it goes. One that is over the limit waits for all of it."""
+        return min(entry.items, limiter.size) if self.policy.counts_items else 1
+
+    def learned_pace_of(self, window: Window, now: float) -> Pace | None:
+        paces = self.limits.paces
+        return paces.of(self.count_key(window), now) if paces.by_key else None
 
     @property
     def reachable_target(self) -> float | None:
@@ -58,7 +77,7 @@ class Conditions:
         return None if window.is_apart else self.reachable_target
 
     def limiter_of(self, window: Window) -> RateLimiter | None:
-        return self.limits.rate_limiters.of(window.flow.credential)
+        return self.limits.rate_limiters.of(self.count_key(window))
 
     def is_scarce(self, window: Window, now: float) -> bool:
         """Whether half of the rate limit is used, or would be by this window at its usual size."""
@@ -66,18 +85,27 @@ class Conditions:
         wanted = math.ceil(window.waiting / self.policy.max_parts)
         return bool(limiter and limiter.is_scarce(now, wanted))
 
+    def wants_fewer_calls(self, window: Window, now: float) -> bool:
+        """Whether a quota of calls comes before the usual size of a batch."""
+        if self.policy.rate_limit:
+            return not self.policy.counts_items and self.is_scarce(window, now)
+        pace = self.learned_pace_of(window, now)
+        since = window.entries.oldest().arrived if pace and window.entries.items else now
+        return pace is not None and pace.next_call > since
+
     def load_of(self, window: Window, now: float) -> float:
         """How many calls the window's entries would fill, if they had to wait for them."""
         policy = self.policy
         room = self.most_room(window)
-        if not policy.rate_limit and window.mode is _BATCH:
+        if window.mode is _BATCH and (policy.counts_items or not policy.rate_limit):
             room = policy.max_parts
         return window.load(room, policy.max_bytes, self.size_limits.most_items(window.lane, now))
 
     def room(self, window: Window, now: float) -> int:
         """How many entries the window's next batch may take."""
         policy = self.policy
-        if window.mode is not _BATCH or (policy.rate_limit and self.is_scarce(window, now)):
+        is_limited = policy.rate_limit or self.limits.paces.by_key
+        if window.mode is not _BATCH or (is_limited and self.wants_fewer_calls(window, now)):
             return self.most_room(window)
         if policy.target_latency and (goal := self.latency_target_of(window)):
             room = int(min(max(self.latency.parts_within(goal), 1), self.most_room(window)))

@@ -23,6 +23,7 @@ class Hold(enum.StrEnum):
     SLOT = "slot"
     RATE_LIMIT = "rate_limit"
     PACE = "pace"
+    LEARNED_PACE = "learned_pace"
     THROTTLED = "throttled"
     QUOTA = "quota"
     BUSY = "busy"

@@ -1,5 +1,6 @@
 """The windows that exist, by lane, and the little that is remembered of a lane between them."""
 
+import hashlib
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 
@@ -8,7 +9,9 @@ from coalescer.messages import Request
 from coalescer.scheduler.estimators.burst_detector import BurstDetector
 from coalescer.scheduler.estimators.closed_loop_detector import ClosedLoopDetector
 from coalescer.scheduler.limits.fair_queue import FairQueue
+from coalescer.scheduler.policy import Policy
 from coalescer.scheduler.window import SendMode, Window
+from coalescer.wire.jwt import claimed_user
 
 # An idle window is dropped, as tokens rotate. Its estimators are kept a while, for the next burst.
 _MEMORY_SECONDS = 30.0
@@ -17,8 +20,13 @@ _MOST_REMEMBERED = 256
 
 class Lanes:
     def __init__(
-        self, fair_queue: FairQueue[Window], credential_of: Callable[[Request], Hashable]
+        self,
+        fair_queue: FairQueue[Window],
+        credential_of: Callable[[Request], Hashable],
+        policy: Policy,
     ) -> None:
+        """How credentials are told apart stays as `policy` has it now."""
+        self._counts_by_user, self._has_store = policy.counts_by_user, policy.has_store
         self.by_key: dict[Hashable, Window] = {}
         self._credential_of = credential_of
         self._fair_queue = fair_queue
@@ -37,8 +45,14 @@ class Lanes:
     def __contains__(self, lane: Lane) -> bool:
         return lane in self._by_lane
 
-    def credential_of(self, part: Part) -> int:
-        return hash(self._credential_of(part.request))
+    def credential_of(self, request: Request) -> int:
+        """Its hash. That decides a request's count and its turn, but never its lane."""
+        user = self._counts_by_user and claimed_user(request.fields.get("authorization", ""))
+        credential = user or self._credential_of(request)
+        if not self._has_store:
+            return hash(credential)
+        # Python's own hash differs from one process to the next.
+        return int.from_bytes(hashlib.blake2b(ascii(credential).encode(), digest_size=16).digest())
 
     def windows_of(self, lane: Lane) -> list[Window]:
         """`lane` may be a family of lanes."""
@@ -54,7 +68,7 @@ class Lanes:
         idle = self._idle.pop(hash(key), None)
         if idle is None or now - idle[0] > _MEMORY_SECONDS:
             idle = now, BurstDetector(), ClosedLoopDetector()
-        flow = self._fair_queue.open(self.credential_of(part))
+        flow = self._fair_queue.open(self.credential_of(part.request))
         lane = NO_LANE if mode is SendMode.DIRECT else part.lane
         window = self.by_key[key] = Window(key, lane, mode, flow, idle[1], idle[2])
         if lane is not NO_LANE:

@@ -13,7 +13,9 @@ class Permit(msgspec.Struct, eq=False):
     started: float
     quotas: tuple[QuotaKey, ...] = ()
     was_answered: bool = False  # in a way that shows how fast the upstream is
+    was_throttled: bool = False
     is_released: bool = False
+    cost: int = 1  # what it counts for against the rate limit
 
     @property
     def holds_a_place(self) -> bool:

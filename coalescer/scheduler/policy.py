@@ -16,6 +16,10 @@ class Policy(NamedTuple):
     rate_limit: Rate | None = None
     pace: Rate | None = None  # a published limit, which only makes windows wait longer
     shares_rate_limit: bool = False  # all credentials count against one limit
+    counts_by_user: bool = False  # all tokens that claim one user count as one credential
+    counts_items: bool = False  # against `rate_limit`, in place of calls
+    has_store: bool = False  # that other replicas share
+    learns_pace: bool = False  # from 429s
     target_latency: float | None = None
     wait_is_capped: bool = False  # the user set `max_wait`, so a latency target keeps to it
     runs_parts_in_turn: bool = False

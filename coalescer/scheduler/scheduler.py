@@ -14,19 +14,21 @@ from coalescer.scheduler.alarms import Alarms
 from coalescer.scheduler.backlog import Backlog
 from coalescer.scheduler.conditions import Conditions
 from coalescer.scheduler.estimators.slow_shapes import SlowShapes, shape_of
-from coalescer.scheduler.forecast import Forecast
+from coalescer.scheduler.feedback import Feedback
 from coalescer.scheduler.labels import FlushReason, Hold
 from coalescer.scheduler.lanes import Lanes
-from coalescer.scheduler.limits.fair_queue import FairQueue
+from coalescer.scheduler.limits.fair_queue import FairQueue, Flow
+from coalescer.scheduler.limits.rate_limiter import RateLimiter
 from coalescer.scheduler.limits.upstream_limits import UpstreamLimits
-from coalescer.scheduler.load_shedder import LoadShedder, Refused
+from coalescer.scheduler.overload.forecast import Forecast
+from coalescer.scheduler.overload.load_shedder import LoadShedder, Refused
 from coalescer.scheduler.permit import Batch, Permit
 from coalescer.scheduler.policy import Policy
 from coalescer.scheduler.window import SendMode, Waiter, Window
 
 # Looking up an enum's member costs as much as a call.
 _BATCH, _DIRECT = SendMode.BATCH, SendMode.DIRECT
-_HOLDS_TO_FILL = (Hold.PACE, Hold.RATE_LIMIT)
+_HOLDS_TO_FILL = (Hold.PACE, Hold.LEARNED_PACE, Hold.RATE_LIMIT)
 
 
 class Scheduler:
@@ -43,13 +45,15 @@ class Scheduler:
         self.shapes = SlowShapes(runs_parts_in_turn=policy.runs_parts_in_turn)
         self.size_limits = self.conditions.size_limits
         self.fair_queue: FairQueue[Window] = FairQueue()
-        self.lanes = Lanes(self.fair_queue, credential_of)
+        self.lanes = Lanes(self.fair_queue, credential_of, policy)
         self._limits, self._slots = limits, limits.slots
         self._backlog = Backlog(self.conditions, self.fair_queue)
         self.forecast = Forecast(self.conditions, self.fair_queue, self._backlog)
         self.shedder = LoadShedder(self.conditions, self._backlog, self.forecast)
+        self.feedback = Feedback(self.conditions, self.lanes, self.shapes)
         self._alarms = Alarms()
         self._all_blocked_until = -math.inf  # by a rate limit that all credentials share
+        self._set_aside: set[Flow[Window]] = set()  # by their own rate limits
         self._adopt(policy)
 
     def add(
@@ -102,7 +106,7 @@ class Scheduler:
                 seen[window] = None
         for each in seen:
             if each in each.flow.ready.items and not each.blocked_by:
-                is_limited = self._all_blocked_until > now or each.flow.alarm < math.inf
+                is_limited = self._all_blocked_until > now or each.flow in self._set_aside
                 each.blocked_by = Hold.RATE_LIMIT if is_limited else Hold.SLOT
         return batches
 
@@ -120,6 +124,10 @@ class Scheduler:
     def notice_limits(self, now: float) -> None:
         """Call when the limits have been changed from outside, as by another scheduler."""
         self._backlog.unpark(now)
+        self._all_blocked_until = -math.inf
+        for flow in self._set_aside:
+            self.fair_queue.resume(flow)
+        self._set_aside.clear()
 
     def permit_at_once(self, part: Part, now: float) -> Permit | None:
         """For the mode DIRECT, if no limit could make it wait. Otherwise `add` it."""
@@ -128,7 +136,8 @@ class Scheduler:
             if policy.rate_limit or part.quota is not None:
                 return None
             if policy.pace:
-                self._limits.rate_limiters.spend(self.lanes.credential_of(part), now)
+                key = self.conditions.count_key_of(self.lanes.credential_of(part.request))
+                self._limits.rate_limiters.spend(key, now)
         return Permit(None, now)
 
     def spare_permit(self, part: Part, now: float) -> Permit | None:
@@ -141,6 +150,8 @@ class Scheduler:
         if (
             self.conditions.paused_until(window, now) > now
             or (limiter and (limiter.is_scarce(now) or limiter.paced_at() > now))
+            or self.conditions.learned_pace_of(window, now)
+            or (limiter and self._book(window, limiter, now, 1, 1) > now)
             or not all(map(self._backlog.acquire_unused_quota, quotas))
         ):
             self.lanes.close_if_empty(window, now)
@@ -159,7 +170,7 @@ class Scheduler:
             self.in_flight -= 1
             self._slots.release(permit, now)
             if isinstance(permit, Batch):
-                self._learn(permit, now)
+                self.feedback.note_end(permit, now)
         if window.mode is _BATCH and window.entries.items:
             self._backlog.changed[window] = None
         for key in permit.quotas:
@@ -168,7 +179,7 @@ class Scheduler:
 
     def pause(self, lane: Lane, until: float, now: float) -> None:
         """Send nothing of this lane before `until`."""
-        self._limits.pauses.add(lane, until)
+        self._limits.pauses.add(hash(lane), until)
         for window in [*self.lanes.windows_of(lane)]:
             self.shedder.shed_newest(window, now)
             self._review(window, now)
@@ -205,14 +216,14 @@ class Scheduler:
     def _window_for(self, part: Part, mode: SendMode, split: Hashable, now: float) -> Window:
         lanes = self.lanes
         if mode is _DIRECT:
-            return lanes.window((mode, lanes.credential_of(part)), part, mode, now)
+            return lanes.window((mode, lanes.credential_of(part.request)), part, mode, now)
         if mode is not _BATCH:
             return lanes.window((part.lane, mode, split), part, mode, now)
         if self.shapes.apart and (shape := shape_of(part.request)) in self.shapes.apart:
             window = lanes.window((part.lane, shape), part, mode, now)
             window.is_apart = True
             # One more window means more calls, and staying under the limit comes first.
-            if not self.conditions.is_scarce(window, now):
+            if not self.conditions.wants_fewer_calls(window, now):
                 return window
             lanes.close_if_empty(window, now)
         return lanes.window(part.lane, part, mode, now)
@@ -220,7 +231,7 @@ class Scheduler:
     def _review(self, window: Window, now: float) -> bool:
         """Apply the wait rules, and say whether the window is due."""
         if window.entries.items:
-            if self.policy.rate_limit and not window.is_marked_due:
+            if (self.policy.rate_limit or self._limits.paces.by_key) and not window.is_marked_due:
                 self._consider_trial(window, now)
             wait = wait_rules.wait_of(window, self._rules[window.mode], self.conditions, now)
             window.reason, window.is_marked_due = wait.reason, wait.is_done_filling
@@ -240,8 +251,10 @@ class Scheduler:
 
     def _drop_unsendable(self, window: Window, now: float) -> bool:
         """The last checks before a call. Says whether they have changed the window."""
-        return self.shedder.shed_late(window, now, now) or bool(
-            self.policy.parts_per_quota and self._backlog.park_crowded(window)
+        return bool(
+            self.conditions.paused_until(window, now) > now  # since it was last reviewed
+            or self.shedder.shed_late(window, now, now)
+            or (self.policy.parts_per_quota and self._backlog.park_crowded(window))
         )
 
     def _consider_trial(self, window: Window, now: float) -> None:
@@ -253,20 +266,41 @@ class Scheduler:
 
     def _passes_rate_limit(self, window: Window, now: float) -> bool:
         """If not, the window or its whole flow is set aside until it may."""
-        free_at = wait_rules.call_allowed_at(window, self.conditions, now)
-        if free_at is None:
+        conditions = self.conditions
+        if (limiter := conditions.limiter_of(window)) is None:  # a reload has taken it away
             return True
-        if not self._review(window, now):  # another window has just had the next call
-            return False
+        free_at = wait_rules.call_allowed_at(window, conditions, now)
+        if free_at is not None and not self._review(window, now):
+            return False  # another window has just had the next call
+        if free_at is None or free_at <= now:
+            # While calls are plentiful, one booking covers all that are due.
+            most = min(window.needed_calls, self.policy.max_in_flight) if free_at is None else 1
+            if self.policy.counts_items:
+                most = window.items_of_next(conditions.room(window, now))
+            fewest = conditions.cost_of(window.entries.first(), limiter)
+            free_at = self._book(window, limiter, now, fewest, most)
         if free_at <= now:
             return True
         window.blocked_by = Hold.RATE_LIMIT
-        if self.policy.shares_rate_limit:
+        if free_at < math.inf and self.shedder.shed_late(window, free_at, now):
+            self._backlog.changed[window] = None
+        elif self.policy.shares_rate_limit:
             self._all_blocked_until = free_at
         else:
             self.fair_queue.suspend(window.flow)
+            self._set_aside.add(window.flow)
             self._alarms.set(window.flow, free_at)
         return False
+
+    def _book(
+        self, window: Window, limiter: RateLimiter, now: float, fewest: int, most: int
+    ) -> float:
+        """When the store, if there is one, lets the call go. Infinity until it has answered."""
+        if not self._limits.store:
+            return now
+        self._limits.rate_limiters.keep(self.conditions.count_key(window), limiter, now)
+        gap = wait_rules.gap_to_keep(window, self.conditions, now) if window.entries.items else 0
+        return limiter.book(now, fewest, most, gap, self.policy.timeout)
 
     def _cut(self, window: Window, now: float) -> Batch:
         reason, hold = window.reason, window.hold or window.blocked_by
@@ -275,6 +309,8 @@ class Scheduler:
         if was_held_to_fill and now - opened > policy.max_wait:
             window.closed_loop.note_hold(opened, now)
         most_items = self.size_limits.most_items(window.lane, now)
+        if policy.counts_items and (limiter := self.conditions.limiter_of(window)):
+            most_items = min(most_items, limiter.free(now))
         is_cut_short = window.items > most_items
         entries = window.cut(self.conditions.room(window, now), policy.max_bytes, most_items)
         if is_cut_short:  # the rest were due as well
@@ -288,6 +324,7 @@ class Scheduler:
             callers=callers,
             reason=reason,
             hold=hold,
+            cost=sum(entry.items for entry in entries) if policy.counts_items else 1,
         )
         self._count_call(batch, window, now)
         self.fair_queue.remove(window.flow, window, was_served=True)
@@ -299,29 +336,14 @@ class Scheduler:
         if window.mode is not _DIRECT:
             self.in_flight += 1
             self._slots.held[permit] = now
-        self._limits.rate_limiters.spend(window.flow.credential, now)
-
-    def _learn(self, batch: Batch, now: float) -> None:
-        window, policy, seconds = batch.window, self.policy, now - batch.started
-        self.conditions.call_times[window.is_apart].note(len(batch.entries), seconds, now)
-        if window.mode is not _BATCH:
-            return
-        if window.bursts.newest in batch.entries:
-            window.bursts.newest = None
-        if policy.works_on_one_batch:
-            window.closed_loop.expect_back(now)
-        window.closed_loop.leave(batch.callers)
-        if not batch.was_answered:
-            return
-        needs_model = policy.target_latency or policy.rate_limit or policy.works_on_one_batch
-        if needs_model and not window.is_apart:
-            self.conditions.latency.note(len(batch.entries), seconds, now)
-        if policy.adaptive and (window.is_apart or self.shapes.is_ready_for_sample(now)):
-            self.shapes.note([entry.part.request for entry in batch.entries], seconds, now)
+        self._limits.rate_limiters.spend(self.conditions.count_key(window), now, permit.cost)
+        if pace := self.conditions.learned_pace_of(window, now):
+            pace.spend(now)
 
     def _ring_alarms(self, now: float) -> None:
         for sleeper in self._alarms.ring(now):
             if isinstance(sleeper, Window):
                 self._backlog.changed[sleeper] = None
             else:
+                self._set_aside.discard(sleeper)
                 self.fair_queue.resume(sleeper)

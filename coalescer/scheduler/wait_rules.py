@@ -13,6 +13,7 @@ import msgspec
 
 from coalescer.scheduler.conditions import Conditions
 from coalescer.scheduler.labels import FlushReason, Hold
+from coalescer.scheduler.limits.rate_limiter import RateLimiter
 from coalescer.scheduler.policy import Policy
 from coalescer.scheduler.window import SendMode, Window
 from coalescer.schema.values import show_seconds
@@ -70,12 +71,14 @@ def timed_rules(policy: Policy) -> dict[SendMode, list[Rule]]:
 
 
 def call_allowed_at(window: Window, conditions: Conditions, now: float) -> float | None:
-    """When the rate limit lets a due window have its permit. None while calls are not scarce.
+    """When the rate limit lets a due window have its permit. None if it is far from mattering.
 
     Calls that are close together are spread out here, in the order of the fair queue. Where they
     are far apart, `_scarce_calls` has done that, and has let a lone caller pass.
     """
     limiter, spacing = conditions.limiter_of(window), _spacing(window, conditions, now)
+    if limiter and conditions.policy.counts_items:
+        return _items_allowed_at(window, conditions, limiter, now)
     if limiter is None or spacing is None:
         return None
     spaced_until, interval = spacing
@@ -83,8 +86,28 @@ def call_allowed_at(window: Window, conditions: Conditions, now: float) -> float
     return max(limiter.free_at(now), spaced_until if is_spread else NOW)
 
 
+def gap_to_keep(window: Window, conditions: Conditions, now: float) -> float:
+    """How long after any other replica's call this window's should go, by the same rules."""
+    interval = (_spacing(window, conditions, now) or (0, 0))[1]
+    is_spread = interval <= UNFELT_SECONDS or window.hold is Hold.RATE_LIMIT
+    return interval if is_spread and not conditions.is_draining else 0.0
+
+
+def _items_allowed_at(
+    window: Window, conditions: Conditions, limiter: RateLimiter, now: float
+) -> float:
+    """Once its first entry fits. It waits a moment for more, lest each item take a call."""
+    fewest = conditions.cost_of(window.entries.first(), limiter)
+    wanted = min(window.items, conditions.policy.max_parts, limiter.size)
+    worth_it = min(limiter.free_at(now, wanted - 1), limiter.last_call() + UNFELT_SECONDS)
+    return max(limiter.free_at(now, fewest - 1), worth_it)
+
+
 def would_hold_be_felt(window: Window, conditions: Conditions, now: float) -> bool:
     """Whether calls are so far apart that holding the window for its turn must prove to pay."""
+    if pace := conditions.learned_pace_of(window, now):
+        # No limit was set, so a request that may be a lone caller's is held only in real need.
+        return pace.is_often_refused(now) and not window.closed_loop.came_straight_back()
     spacing = _spacing(window, conditions, now)
     return spacing is not None and spacing[1] > UNFELT_SECONDS
 
@@ -92,7 +115,7 @@ def would_hold_be_felt(window: Window, conditions: Conditions, now: float) -> bo
 def _spacing(window: Window, conditions: Conditions, now: float) -> tuple[float, float] | None:
     """While calls are scarce: when the next one should go, and the interval between them."""
     limiter = conditions.limiter_of(window)
-    if not (limiter and limiter.is_scarce(now)):
+    if conditions.policy.counts_items or not (limiter and limiter.is_scarce(now)):
         return None
     last, interval = limiter.spread(now)
     return min(last + interval, _longest_fill(window, conditions)), interval
@@ -181,6 +204,14 @@ def _pace(window: Window, conditions: Conditions, now: float, wait: Wait) -> flo
     return min(limiter.paced_at(), longest, _longest_fill(window, conditions))
 
 
+def _learned_pace(window: Window, conditions: Conditions, now: float, wait: Wait) -> float | None:
+    if not (pace := conditions.learned_pace_of(window, now)):
+        return None
+    longest, loop = window.entries.oldest().arrived + pace.longest_hold(now), window.closed_loop
+    until = min(pace.next_call, longest, _longest_fill(window, conditions))
+    return until if loop.is_worth_holding() else min(until, loop.trial_until)
+
+
 def _throttled(window: Window, conditions: Conditions, now: float, wait: Wait) -> float:
     return conditions.paused_until(window, now)
 
@@ -192,8 +223,10 @@ def _longest_fill(window: Window, conditions: Conditions) -> float:
 
 
 def _rate_limit_text(policy: Policy) -> str:
-    scope = "target" if policy.shares_rate_limit else "credential"
-    return f"for `rate_limit`, {policy.rate_limit} per {scope}"
+    scope = "user" if policy.counts_by_user else "credential"
+    scope = "target" if policy.shares_rate_limit else scope
+    unit = " items" if policy.counts_items else ""
+    return f"for `rate_limit`, {policy.rate_limit}{unit} per {scope}"
 
 
 _UNDECIDED = Wait(math.inf, _WAITED)
@@ -257,6 +290,12 @@ RULES = (
         lambda policy: f"to fill, when calls outrun {policy.pace} (`rate_limit: none` stops this)",
         _pace,
         lambda policy: policy.pace,
+    ),
+    Rule(
+        Hold.LEARNED_PACE,
+        lambda _: "to fill, after the service has answered 429 (`rate_limit: none` stops this)",
+        _learned_pace,
+        lambda policy: policy.learns_pace,
     ),
     Rule(
         Hold.THROTTLED,

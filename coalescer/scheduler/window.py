@@ -58,6 +58,10 @@ class Entry(msgspec.Struct, eq=False):
     acquired: int = 0  # how many of `quotas` it holds
     needs_call: bool = False  # it is counted among the calls that its flow will need
 
+    @property
+    def items(self) -> int:
+        return len(self.waiters) if self.window.mode is SendMode.GROUP else self.part.items
+
 
 class Window(msgspec.Struct, eq=False):
     """It lasts while it has callers, waiting or in flight.
@@ -110,6 +114,9 @@ class Window(msgspec.Struct, eq=False):
     def mark_due(self, reason: FlushReason, hold: Hold | None = None) -> None:
         if self.entries.items and not self.is_marked_due:
             self.is_marked_due, self.reason, self.hold = True, reason, hold or self.hold
+
+    def items_of_next(self, room: int) -> int:
+        return sum(entry.items for entry in self.entries.in_order(room)[:room])
 
     def note_deadlines(self) -> None:
         deadlines = (entry.deadline for entry in self.entries.items)

@@ -47,6 +47,8 @@ class Gauges(NamedTuple):
     lanes: int = 0
     batching_suspended: int = 0
     rate_limit_used_ratio: float = 0
+    rate_limit_store_down: int = 0
+    learned_pace_calls_per_second: float = 0
     slow_shapes: int = 0
 
 
@@ -67,6 +69,8 @@ _GAUGE_HELP = {
     "lanes": "Lanes with a request waiting or in flight.",
     "batching_suspended": "Batch endpoints and lanes now going direct after a refusal.",
     "rate_limit_used_ratio": "Calls in the last period over the limit, for the busiest credential.",
+    "rate_limit_store_down": "1 while the store cannot be used, and the process counts alone.",
+    "learned_pace_calls_per_second": "The lowest pace that 429s have led to; 0 if there is none.",
     "slow_shapes": "Kinds of request that are kept apart from faster ones.",
 }
 

@@ -117,6 +117,16 @@ groups:
           summary: The proxy has no upstream call left for some requests, and answers 429.
           description: "Requests for {{ $labels.target }} outrun its rate_limit, or a throttle's pause."
 
+      - alert: CoalescerRateLimitStoreDown
+        expr: |
+          max by (namespace, job, target) (coalescer_rate_limit_store_down{job="coalescer"}) > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: A proxy cannot use the store that its rate limit is shared in.
+          description: "Each proxy of {{ $labels.target }} keeps to its last share. The log says why."
+
       - alert: CoalescerQueueing
         expr: |
           histogram_quantile(0.9, sum by (namespace, job, target, le)

@@ -197,6 +197,20 @@ tests:
         eval_time: 20m
         exp_samples: [{labels: '{alertname="CoalescerRateLimited"}', value: 1}]
 
+  - name: one proxy of two has lost the rate limit's store
+    interval: 1m
+    input_series:
+      - series: coalescer_rate_limit_store_down{job="coalescer", target="crm", pod="a"}
+        values: 0x40
+      - series: coalescer_rate_limit_store_down{job="coalescer", target="crm", pod="b"}
+        values: 0x10 1x30
+    promql_expr_test:
+      - expr: *firing
+        eval_time: 13m
+      - expr: *firing
+        eval_time: 20m
+        exp_samples: [{labels: '{alertname="CoalescerRateLimitStoreDown"}', value: 1}]
+
   - name: replies keep waiting for memory
     interval: 1m
     input_series:

@@ -35,6 +35,10 @@ def enabled(section, *names):
         (target(proxy="http://me:word@egress:3128"), ["graph.proxy", "ConfigMap", "secretEnv"]),
         (target(account_key="${KEY:-c2VjcmV0}"), ["graph.account_key", "ConfigMap"]),
         ({"sidecar": {"forward": True}}, ["sidecar.forward: needs mode: sidecar"]),
+        (
+            {"config": {"rate_limit_store": "redis://:word@redis"}},
+            ["rate_limit_store", "ConfigMap"],
+        ),
         (target(account_key="${KEY}"), ["add KEY to secretEnv"]),
         ({"secretEnv": {"KEY": {"name": "storage"}}}, ["KEY", "key", "missing|required"]),
         ({"tracing": {"endpoint": "collector:4318"}}, ["tracing", "endpoint", "https"]),

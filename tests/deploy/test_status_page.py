@@ -9,7 +9,7 @@ from coalescer.scheduler.labels import Hold
 from tests.emulators.bulk_workload import BulkWorkload
 from tests.emulators.workloads import Graph
 from tests.support.client import Ask, send, send_all
-from tests.support.origin import Origin
+from tests.support.origin import Origin, reply
 from tests.support.proxy import FIXED_WINDOW, Proxy, wait_until
 from tests.support.waiting import full_at
 
@@ -130,6 +130,13 @@ async def test_waiting_the_rate_limit_and_verified_reads_are_shown(page, proxy, 
         assert [*causes] == [Hold.RATE_LIMIT, Hold.QUOTA, Hold.SLOT, Hold.MEMORY]
         await page.expect(".verified code, .verified small", ["same", "6"])
         await page.expect(".used", [f"{len(upstream.calls)}% in use"])
+
+
+async def test_a_learned_pace_is_shown_as_a_setting(page):
+    with Origin(lambda request: reply(429)) as up, Proxy.to("odata", up.url) as proxy:
+        await send_all(proxy.url, [Ask("GET", "/Things")])
+        await page.open(proxy.admin_url)
+        await page.expect(".learned-pace b, .learned-pace samp", ["1.5", "rate_limit: 15/10s"])
 
 
 async def test_the_forecast_shows_only_while_observing(page, upstream):

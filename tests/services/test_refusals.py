@@ -56,7 +56,6 @@ async def test_a_private_part_costs_only_its_own_caller_a_401(shared):
     ("dialect", "refusal", "named"),
     [
         ("odata", CHALLENGE, ["/odata/shop/$batch ", "credential"]),
-        ("odata", Reply(429), ["/odata/shop/$batch ", "`window.max_requests`"]),
         ("odata", Reply(403, {"X-CSRF-Token": "Required"}), ["X-CSRF-Token"]),
         ("graph", Reply(412), ["/v1.0/$batch ", "412"]),
         ("arm", TENANT_THROTTLED, ["/batch ", "tenant's reads"]),

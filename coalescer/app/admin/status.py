@@ -33,6 +33,8 @@ def snapshot(metrics: Metrics, services: Mapping[str, Service], ready: bool) -> 
 def _target(service: Service, metrics: TargetMetrics) -> dict[str, object]:
     served = [h for mode, h in metrics.request_duration.items() if mode is not Mode.REJECTED]
     suspensions = service.dispatcher.breaker.notices(time.monotonic())
+    store = service.dispatcher.queue.scheduler.conditions.limits.store
+    outages = [store.trouble] if store and store.trouble else []
     return {
         "name": service.target.name,
         "only_observes": service.only_observes,
@@ -46,7 +48,7 @@ def _target(service: Service, metrics: TargetMetrics) -> dict[str, object]:
         "direct": {str(reason): count for reason, count in metrics.direct.items() if count},
         "holds": {str(reason): count for reason, count in metrics.holds.items() if count},
         "hold_causes": _hold_causes(service.dispatcher.queue.scheduler.policy),
-        "notices": [*metrics.notices.standing.values(), *suspensions],
+        "notices": [*metrics.notices.standing.values(), *suspensions, *outages],
         "observed_calls": metrics.observed_calls,
         "verified": metrics.verified,
         "direct_causes": _direct_causes(metrics),

@@ -29,6 +29,7 @@ from coalescer.dialects.common.refusals import Refusal, Trouble
 from coalescer.dialects.parts import Reason
 from coalescer.errors import Outcome, Problem
 from coalescer.messages import Response, without
+from coalescer.scheduler.estimators.learned_pace import LearnedPaces
 from coalescer.scheduler.limits.size_limits import SizeLimits
 
 _SPLITS = 4  # one bad part in 64 then costs 13 calls, not 65
@@ -42,12 +43,13 @@ class Recovery:
         context: Context,
         breaker: CircuitBreaker,
         size_limits: SizeLimits,
-        oversize: OversizeDetector,
+        paces: LearnedPaces,
     ) -> None:
         self._context = context
         self._breaker = breaker
         self._size_limits = size_limits
-        self._oversize = oversize
+        self._paces = paces
+        self._oversize = OversizeDetector()
 
     async def after_refusal(self, sent: SentBatch, refusal: Refusal, reply: Response) -> None:
         """Raises the Problem for those whom it does not settle."""
@@ -93,11 +95,13 @@ class Recovery:
         may_be_its_size = context.dialect.counts_items and self._oversize.suspects(
             sent.lane, throttled, now
         )
+        is_volume = limit_errors.counts_volume(limit_errors.text_of(throttled.body))
+        if is_volume:
+            self._paces.dismiss(now)
         retries = context.target.throttle.retries
         most_used = max(each.tries.retries for each in sent.attempts())
         if may_be_its_size and retries:  # they first wait as they were told to
             # Single calls use all that a quota of tokens has left, so the last retry makes those.
-            is_volume = limit_errors.counts_volume(limit_errors.text_of(throttled.body))
             sent.split(len(sent.parts) if most_used + 1 >= retries and is_volume else _SPLITS)
             return
         is_worth_trying = may_be_its_size or (may_be_the_batch and most_used >= retries)

@@ -99,7 +99,7 @@ class SentBatch:
 
     def note_throttled_part(self, answer: Response) -> None:
         if self._context.dialect.throttles_calls:
-            self._egress.note_throttle(self.lane, answer)
+            self._egress.pause(self.lane, answer, self.permit, self.parts[0].request)
 
     def close(self) -> None:
         if self._reservation:

@@ -44,7 +44,9 @@ class Advice(NamedTuple):
 
 
 def advise(config: Config) -> list[Advice]:
-    at_top = itertools.chain(on_routes(config), _on_ports(config), _on_tracing(config))
+    at_top = itertools.chain(
+        on_routes(config), _on_ports(config), _on_tracing(config), _on_store(config)
+    )
     advice = [Advice("", setting, text) for setting, text in at_top]
     for name, target in config.targets.items():
         findings = itertools.chain(
@@ -68,6 +70,14 @@ def on_routes(config: Config) -> _Findings:
             "targets",
             f"{', '.join(others)} and {last} have no routes. That is valid for `coalescer run`, "
             "but `coalescer serve` needs routes: give each a `prefix`, `host` or `listen`.",
+        )
+
+
+def _on_store(config: Config) -> _Findings:
+    if config.rate_limit_store and not any(target.store for target in config.targets.values()):
+        yield (
+            "rate_limit_store",
+            "It has no effect until a target has a `rate_limit`, or `throttle.retries`.",
         )
 
 
@@ -276,8 +286,12 @@ def _on_idle_settings(config: Config, target: Target) -> _Findings:
         yield "verify_reads", "Nothing is batched in `observe` mode, so there is nothing to verify."
     if target.verify_reads and isinstance(target.options, RpcOptions) and not target.options.reads:
         yield "reads", "It is not set, so every call counts as a write, and none is verified."
-    if target.rate_limit_scope == "target" and not (target.rate_limit or target.pace):
-        yield "rate_limit_scope", "It has no effect without a limit, such as `rate_limit: 20/1s`."
+    needs_limit = "It has no effect without a limit, such as `rate_limit: 20/1s`."
+    is_paced = target.rate_limit or target.pace or target.learns_pace
+    if target.rate_limit_scope != "credential" and not (is_paced or target.throttle.retries):
+        yield "rate_limit_scope", needs_limit
+    if target.rate_limit_unit == "items" and not target.rate_limit:
+        yield "rate_limit_unit", needs_limit
     if target.ca_file and target.upstream.scheme == "http":
         yield "ca_file", "It has no effect, because `upstream` does not start with https://."
     if target.public_url and not target.rewrite_links:

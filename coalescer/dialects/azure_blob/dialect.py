@@ -84,6 +84,7 @@ class AzureBlob(base.Dialect):
     most_parts = 256
     most_bytes = 4_000_000
     default_parts = 64
+    counts_each_part = True
     part_overhead = len(_PART_HEAD) + 8 + multipart.DELIMITER_SIZE
     batch_overhead = multipart.DELIMITER_SIZE
     refusal_headers = base.Dialect.refusal_headers | {"x-ms-error-code"}

@@ -67,8 +67,8 @@ class Bulk(ArrayDialect):
         self._last_asked = ("", "")
         self._last_match: _Match | None = None
 
-    def credential_of(self, request: Request) -> Hashable:
-        return super().credential_of(request) or arrays.key_in_query(request, may_hold_ids=True)
+    def key_of(self, request: Request) -> Hashable:
+        return super().key_of(request) or arrays.key_in_query(request, may_hold_ids=True)
 
     def label_of(self, request: Request) -> str:
         match = self._match(request)

@@ -87,9 +87,9 @@ class Embeddings(ArrayDialect):
             return HeaderClass.TRACE
         return super().classify(lower_name)
 
-    def credential_of(self, request: Request) -> Hashable:
+    def key_of(self, request: Request) -> Hashable:
         gateway_key = request.fields.get("ocp-apim-subscription-key")
-        return gateway_key or arrays.key_in_query(request) or super().credential_of(request)
+        return gateway_key or arrays.key_in_query(request) or super().key_of(request)
 
     def is_read(self, request: Request) -> bool:
         # Not by the path alone: a vector store may save what is posted to its `/embeddings`.

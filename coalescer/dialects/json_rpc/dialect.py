@@ -30,6 +30,7 @@ _READS_IN_NAME_ONLY = frozenset({"eth_getFilterChanges"})
 # JSON-RPC keeps names that begin with `rpc.` from every application, so this call does nothing.
 _NO_OPERATION = b'"jsonrpc":"2.0","method":"rpc.coalescer.probe","params":[]}'
 
+_LONG_WORD = re.compile(r"[\w-]{20}")
 _TEXT = msgspec.json.Decoder(str)
 _PATTERNS = values.matching(
     r"[\w.:/$*-]+", "a method's name, in which * stands for any text, such as eth_get*"
@@ -58,9 +59,13 @@ class JsonRpc(ArrayDialect):
         self._reads = _Patterns(options.reads)
         self._excluded = _Patterns(options.exclude_methods)
 
+    def key_of(self, request: Request) -> Hashable:
+        # Providers put the key in the query, or in the path, as in /v3/KEY.
+        in_path = request.path if _LONG_WORD.search(request.path) else ""
+        return arrays.key_in_query(request) or super().key_of(request) or in_path
+
     def credential_of(self, request: Request) -> Hashable:
-        # Providers put the key in the path, as in /v3/KEY, or in the query.
-        return arrays.key_in_query(request) or super().credential_of(request) or request.path
+        return super().credential_of(request) or request.path
 
     def is_read(self, request: Request) -> bool:
         is_call = request.method == "POST"

@@ -69,8 +69,8 @@ class OpenInference(ArrayDialect):
         self.labels = [*dict.fromkeys(options.models)]
         self._most_rows = options.max_items
 
-    def credential_of(self, request: Request) -> Hashable:
-        return super().credential_of(request) or arrays.key_in_query(request)
+    def key_of(self, request: Request) -> Hashable:
+        return super().key_of(request) or arrays.key_in_query(request)
 
     def label_of(self, request: Request) -> str:
         return self._pattern_for(self._model_of(request))

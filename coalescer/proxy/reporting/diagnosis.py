@@ -101,7 +101,7 @@ class Diagnosis(EventListener):
             say("path_doubled", warning)
         elif (
             head.status == 401
-            and not self._dialect.credential_of(request)
+            and not (self._dialect.credential_of(request) or "cookie" in request.fields)
             and not isinstance(self._dialect.locate(request), Direct)
             and not _HANDSHAKE.search(head.header("www-authenticate") or "")
         ):

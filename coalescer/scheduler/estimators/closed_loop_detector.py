@@ -34,6 +34,7 @@ class ClosedLoopDetector:
         "_interval",
         "_last_arrival",
         "_last_peak",
+        "_left_at",
         "_loop_size",
         "_loop_size_until",
         "_peak",
@@ -44,6 +45,7 @@ class ClosedLoopDetector:
     def __init__(self) -> None:
         self.trial_until = -math.inf
         self._last_arrival = 0.0
+        self._left_at = -math.inf  # when the last caller at work was answered
         self._interval = math.inf  # between the last two arrivals
         self._at_work = 0  # callers, waiting or in flight
         self._peak = self._last_peak = 0  # of that, in this busy spell and in the last
@@ -62,10 +64,14 @@ class ClosedLoopDetector:
         if at_work > self._loop_size or (at_work > 1 and now > self._loop_size_until):
             self._was_open_at = now
 
-    def leave(self, callers: int) -> None:
+    def leave(self, callers: int, now: float) -> None:
         self._at_work -= callers
         if not self._at_work:
-            self._last_peak, self._peak = self._peak, 0
+            self._last_peak, self._peak, self._left_at = self._peak, 0, now
+
+    def came_straight_back(self) -> bool:
+        """Whether the latest arrival followed an answer at once, as a lone caller's does."""
+        return self._last_arrival - self._left_at < min(_RETURN_SECONDS, self._interval / 2)
 
     def are_all_waiting(self, waiting: int) -> bool:
         return waiting == self._at_work == self._last_peak

@@ -1,11 +1,13 @@
-"""Counting upstream calls against a rate, for each credential or for a whole target."""
+"""Counting upstream calls, or the items in them, against a rate."""
 
+import contextlib
+import itertools
 import math
-from collections import OrderedDict, deque
+from collections import deque
+from typing import Protocol, cast
 
 from coalescer.schema.values import Rate
 
-_MOST_LIMITERS = 10_000
 # Calls reach the upstream after uneven delays, so ours must be a little more than a period apart.
 _MARGIN, _LEAST_MARGIN, _MOST_MARGIN = 0.025, 0.05, 1.0
 # A pace lets this share of a period's calls go at once, and spreads the rest.
@@ -14,25 +16,62 @@ _BURST = 0.05
 _MOST_DEBT_SECONDS = 5.0
 
 
+class Log(Protocol):
+    """The times of calls, the oldest first."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, index: int, /) -> float: ...
+
+    def popleft(self) -> object: ...
+
+
 class RateLimiter:
     """A sliding-window log for `rate_limit`, and beside it a leaky bucket for a dialect's pace."""
 
-    __slots__ = ("_paced", "_period", "_sent", "_size")
+    __slots__ = ("_paced", "_period", "_sent", "_size", "margin")
 
     def __init__(self, rate: Rate) -> None:
-        self._sent: deque[float] = deque()
+        self._sent: Log = deque[float]()
         self._paced = -math.inf  # when the calls so far would all have gone at the even pace
         self.change_rate(rate)
 
     def change_rate(self, rate: Rate) -> None:
         self._size = rate.calls
-        self._period = rate.seconds + min(max(rate.seconds * _MARGIN, _LEAST_MARGIN), _MOST_MARGIN)
-        self._sent = deque(self._sent, rate.calls)
+        self.margin = min(max(rate.seconds * _MARGIN, _LEAST_MARGIN), _MOST_MARGIN)
+        self._period = rate.seconds + self.margin
+        self._sent = deque(self._own_log, rate.calls)
 
-    def spend(self, now: float) -> None:
-        self._sent.append(now)
+    @property
+    def size(self) -> int:
+        return self._size
+
+    @property
+    def _own_log(self) -> deque[float]:
+        return cast("deque[float]", self._sent)
+
+    def book(self, now: float, fewest: int, most: int, gap: float, longest_wait: float) -> float:
+        """When a call that this count allows may go. A count in the process needs no booking."""
+        return now
+
+    def spend(self, now: float, count: int = 1) -> None:
+        self._own_log.extend(itertools.repeat(now, count))
         interval, burst = self._even_pace()
         self._paced = min(max(self._paced, now) + interval, now + burst + _MOST_DEBT_SECONDS)
+
+    def give_back(self, sent: float, count: int) -> None:
+        with contextlib.suppress(ValueError):  # it has aged out
+            for _ in range(count):
+                self._own_log.remove(sent)
+
+    def is_idle(self, now: float) -> bool:
+        return not self.used(now)
+
+    def free(self, now: float) -> int:
+        return self._size - self.used(now)
+
+    def last_call(self) -> float:
+        return self._sent[-1] if self._sent else -math.inf
 
     def used(self, now: float) -> int:
         sent = self._sent
@@ -75,40 +114,3 @@ class RateLimiter:
         """The seconds between calls, and how far ahead of that pace calls may run."""
         interval = self._period / (self._size * (1 - _BURST))
         return interval, interval * self._size * _BURST
-
-
-class RateLimiters:
-    """One target's limiters. A credential is known only by its hash, so that none is kept."""
-
-    def __init__(self) -> None:
-        self._rate: Rate | None = None
-        self._is_shared = False
-        self._limiters: OrderedDict[int, RateLimiter] = OrderedDict()  # the longest unused first
-
-    def configure(self, rate: Rate | None, *, is_shared: bool) -> None:
-        """Calls that were made go on counting, if they are counted in the same way."""
-        if rate is None or is_shared != self._is_shared:
-            self._limiters.clear()
-        elif rate != self._rate:
-            for limiter in self._limiters.values():
-                limiter.change_rate(rate)
-        self._rate, self._is_shared = rate, is_shared
-
-    def of(self, credential: int) -> RateLimiter | None:
-        """None if there is no limit."""
-        if self._rate is None:
-            return None
-        return self._limiters.get(0 if self._is_shared else credential) or RateLimiter(self._rate)
-
-    def spend(self, credential: int, now: float) -> None:
-        if (limiter := self.of(credential)) is None:
-            return
-        limiter.spend(now)
-        limiters, key = self._limiters, 0 if self._is_shared else credential
-        limiters[key] = limiter
-        limiters.move_to_end(key)
-        while len(limiters) > _MOST_LIMITERS or not next(iter(limiters.values())).used(now):
-            limiters.popitem(last=False)
-
-    def busiest_share(self, now: float) -> float:
-        return max((limiter.share_used(now) for limiter in self._limiters.values()), default=0.0)

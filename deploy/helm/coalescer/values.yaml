@@ -28,7 +28,7 @@ config:
   #     dialect: dataverse
   #     upstream: https://example.crm.dynamics.com
   #     prefix: /crm
-  #     rate_limit: 2000/5m # for each pod: divide the service's limit by the most pods that run
+  #     rate_limit: 2000/5m # for each pod, unless rateLimitStore is set
   drain:
     # delay: 5s for a gateway, 0s for a native sidecar, appShutdownSeconds for a classic one
     timeout: 25s
@@ -52,6 +52,12 @@ envFrom: []
 tls:
   # A kubernetes.io/tls Secret. When set, callers use HTTPS; the admin port stays HTTP.
   secretName: ""
+
+# Redis, in which all pods share each rate_limit. The Secret holds its URL, such as
+# rediss://:PASSWORD@redis:6379/0. A URL with no password can be config.rate_limit_store instead.
+rateLimitStore:
+  secretName: ""
+  key: url
 
 # OpenTelemetry traces. Further OTEL_* variables go in `env`, and a collector's key in `secretEnv`.
 tracing:

@@ -191,7 +191,7 @@ def test_the_manual_lists_every_setting():
             (GRAPH + f"    verify_reads: {share}", "with its % sign, such as 1%")
             for share in ("1", "0.01", "101%", "-1%", "true")
         ),
-        (GRAPH + "    rate_limit_scope: user", "expected one of credential, target"),
+        (GRAPH + "    rate_limit_scope: tenant", "expected one of credential, user, target"),
         (GRAPH + "    window: {mode: observer}", "Did you mean 'observe'?"),
         (GRAPH + "    window: {target_latency: 300}", "target_latency: expected a duration with"),
         (GRAPH + "    window: {target_latency: 0s}", "above zero"),

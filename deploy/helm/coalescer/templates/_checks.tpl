@@ -26,17 +26,17 @@
 {{- end }}
 
 {{- define "coalescer.checkSecrets" -}}
-{{- $proxies := dict "forward.proxy" (.Values.config.forward | default dict).proxy }}
+{{- $urls := dict "rate_limit_store" .Values.config.rate_limit_store "forward.proxy" (.Values.config.forward | default dict).proxy }}
 {{- $literal := list }}
 {{- range $name, $target := .Values.config.targets }}
 {{- $target = $target | default dict }}
-{{- $_ := set $proxies (printf "targets.%s.proxy" $name) $target.proxy }}
+{{- $_ := set $urls (printf "targets.%s.proxy" $name) $target.proxy }}
 {{- $key := toString ($target.account_key | default "${}") }}
 {{- if or (not (contains "${" $key)) (regexMatch ":-[^$}]" $key) }}
 {{- $literal = append $literal (printf "targets.%s.account_key" $name) }}
 {{- end }}
 {{- end }}
-{{- range $key, $url := $proxies }}
+{{- range $key, $url := $urls }}
 {{- if regexMatch "//[^@]*:[^@{]*@" (toString $url) }}{{ $literal = append $literal $key }}{{ end }}
 {{- end }}
 {{- with $literal }}

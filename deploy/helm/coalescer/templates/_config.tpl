@@ -16,6 +16,9 @@
 {{- with (.Values.tracing).endpoint }}
 {{- $_ = set $config "tracing" (dict "endpoint" .) }}
 {{- end }}
+{{- if (.Values.rateLimitStore).secretName }}
+{{- $_ = set $config "rate_limit_store" "${RATE_LIMIT_STORE}" }}
+{{- end }}
 {{- if .Values.sidecar.forward }}
 {{- $forward := $config.forward | default dict }}
 {{- $_ = set $forward "listen" (printf "127.0.0.1:%s" (include "coalescer.forwardPort" .)) }}

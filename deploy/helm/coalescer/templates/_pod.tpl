@@ -3,6 +3,12 @@
 {{- define "coalescer.container" -}}
 {{- $admin := int .Values.ports.admin }}
 {{- $tracingEnv := include "coalescer.tracingEnv" . | fromJson }}
+{{- $secretEnv := deepCopy (.Values.secretEnv | default dict) }}
+{{- with .Values.rateLimitStore }}
+{{- if .secretName }}
+{{- $_ := set $secretEnv "RATE_LIMIT_STORE" (dict "name" .secretName "key" (.key | default "url")) }}
+{{- end }}
+{{- end }}
 {{- $image := .Values.image -}}
 name: coalescer
 {{- if $image.digest }}
@@ -12,9 +18,9 @@ image: {{ printf "%s:%s" $image.repository ($image.tag | default .Chart.AppVersi
 {{- end }}
 imagePullPolicy: {{ $image.pullPolicy }}
 args: [serve, --config, /etc/coalescer/config.yaml]
-{{- if or .Values.secretEnv .Values.env $tracingEnv }}
+{{- if or $secretEnv .Values.env $tracingEnv }}
 env:
-  {{- range $name, $reference := .Values.secretEnv }}
+  {{- range $name, $reference := $secretEnv }}
   - name: {{ $name | quote }}
     valueFrom:
       secretKeyRef:

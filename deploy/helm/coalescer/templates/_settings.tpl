@@ -7,7 +7,8 @@ without failing the upgrade, so it is better to hear of one here. `coalescer che
 {{- $duration := list (print $positive "(ms|s|m|h)") "a duration with a unit, such as 300ms" }}
 {{- $forms := dict
   "rate_limit" (list (print `none|0*[1-9][0-9]*\s*/\s*(` $positive ")?(ms|s|m|h)") "CALLS/PERIOD with both above zero, such as 6000/5m, or none")
-  "rate_limit_scope" (list "credential|target" "credential or target")
+  "rate_limit_scope" (list "credential|user|target" "credential, user or target")
+  "rate_limit_unit" (list "calls|items" "calls or items")
   "verify_reads" (list `0|0*(100(\.0+)?|[0-9]{1,2}(\.[0-9]+)?)\s*%` "a share from 0% to 100% with its % sign, such as 1%")
   "batch_api" (list "multipart|arrays" "multipart or arrays")
   "window.mode" (list "adaptive|fixed|observe" "adaptive, fixed or observe")

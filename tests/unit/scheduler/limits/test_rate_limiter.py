@@ -1,5 +1,6 @@
 """Staying under a rate limit or a published pace, by filling windows."""
 
+import itertools
 import random
 
 import pytest
@@ -156,3 +157,27 @@ def test_a_credential_with_no_calls_left_holds_no_other_s_mailbox():
         scheduler.add(caller("a", quota="bob"), 2)
     scheduler.add(other := caller("b", quota="bob"), 2)
     assert [members(batch) for batch in scheduler.take(3)] == [[other]]
+
+
+@pytest.mark.parametrize("rate", [20, 200])
+def test_no_period_holds_more_items_than_the_limit_and_calls_are_still_batched(rate):
+    policy = SERIAL._replace(rate_limit=Rate(100, 1), counts_items=True, timeout=3)
+    sizes = itertools.cycle([1, 1, 7])
+    run = Simulation(
+        policy, poisson(rate, rate * 20), 0.02, make=lambda _: caller(items=next(sizes))
+    )
+    times = [b.started for b in run.batches for e in b.entries for _ in range(e.part.items)]
+    assert min(late - early for early, late in zip(times, times[100:], strict=False)) >= 1
+    if rate == 200:
+        assert len(times) >= 0.9 * 100 * times[-1]
+        assert len(run.answered) > 2 * len(run.batches)
+        assert run.waits_in_vain.count(0) > 0.9 * len(run.refused)
+    else:
+        assert not run.refused
+
+
+def test_a_request_that_is_larger_than_the_limit_goes_by_itself_once_all_is_free():
+    policy = SERIAL._replace(rate_limit=Rate(5, 1), counts_items=True)
+    sizes = iter([1, 9, 1])
+    run = Simulation(policy, [0, 0.1, 0.1], 0.02, make=lambda _: caller(items=next(sizes)))
+    assert [(batch.cost, int(batch.started)) for batch in run.batches] == [(1, 0), (9, 1), (1, 2)]

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from coalescer.scheduler.backlog import Backlog
 from coalescer.scheduler.conditions import Conditions
-from coalescer.scheduler.forecast import Forecast
 from coalescer.scheduler.labels import Hold
+from coalescer.scheduler.overload.forecast import Forecast
 from coalescer.scheduler.window import Entry, SendMode, Waiter, Window
 
 _LIMITS_ON_CALLS = (Hold.RATE_LIMIT, Hold.THROTTLED)
@@ -47,10 +47,10 @@ class LoadShedder:
     def shed_late(self, window: Window, start: float, now: float) -> bool:
         """Refuse those for whom a call at `start` would end too late. Says whether there were any.
 
-        A stop waits out no pause, so then all are late for a call that cannot start now.
+        A stop waits out no pause, so then all who are paused are late.
         """
         conditions, before = self._conditions, len(self.refused)
-        is_hopeless = conditions.is_draining and start > now
+        is_hopeless = conditions.is_draining and conditions.paused_until(window, now) > now
         if not is_hopeless and window.soonest_deadline - start >= conditions.most_needed:
             return False
         room, entries = conditions.room(window, now), window.entries.items

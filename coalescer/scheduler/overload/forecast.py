@@ -13,6 +13,7 @@ from coalescer.scheduler.labels import Hold
 from coalescer.scheduler.limits.fair_queue import FairQueue
 from coalescer.scheduler.window import Entry, SendMode, Window
 
+_ROUNDING = 1e-9
 _ROUNDS_OF_SLOTS = 4  # that single calls may take, before one batch is better
 
 
@@ -37,7 +38,8 @@ class Forecast:
         if (paused_until := self._conditions.paused_until(window, now)) > now:
             turn = Turn(paused_until, Hold.THROTTLED)
         start, rounds = turn.time, self._quotas.rounds_ahead_of(entry)
-        own_calls = max(self._calls_up_to(entry, now), rounds + 1)
+        load = self._conditions.load_of(window, now) * self._share_up_to(entry)
+        own_calls = max(math.ceil(load - _ROUNDING), rounds + 1)
         turns = [turn]
         if policy.rate_limit and (limiter := self._conditions.limiter_of(window)):
             ahead = self._fair_queue.calls_ahead(
@@ -47,6 +49,9 @@ class Forecast:
                 window.needed_calls,
                 of_all_flows=policy.shares_rate_limit,
             )
+            if policy.counts_items:  # other windows' calls are taken to hold one item each
+                items = math.ceil(window.items * self._share_up_to(entry)) - entry.items
+                ahead += max(items, 0) + self._conditions.cost_of(entry, limiter) - own_calls
             turns.append(Turn(limiter.free_at(now, ahead, start), Hold.RATE_LIMIT))
         if window.mode is not SendMode.DIRECT:
             ahead = self._fair_queue.due_calls_ahead(
@@ -62,20 +67,20 @@ class Forecast:
         policy, limiter = self._conditions.policy, self._conditions.limiter_of(window)
         if policy.rate_limit and limiter and limiter.is_scarce(now, calls):
             return True
+        if self._conditions.learned_pace_of(window, now):
+            return True
         return self._fair_queue.needed + calls > _ROUNDS_OF_SLOTS * policy.max_in_flight
 
     def hold_of(self, window: Window, now: float) -> Hold:
         """What has most likely kept a window's callers waiting."""
         if self._conditions.paused_until(window, now) > now:
             return Hold.THROTTLED
-        if self._conditions.is_scarce(window, now):
+        if window.blocked_by is Hold.RATE_LIMIT or self._conditions.is_scarce(window, now):
             return Hold.RATE_LIMIT
         return Hold.QUOTA if window.hold is Hold.QUOTA or not window.entries.items else Hold.SLOT
 
-    def _calls_up_to(self, entry: Entry, now: float) -> int:
-        """The calls that its window needs for it and for those ahead of it."""
-        window = entry.window
-        if not (entries := len(window.entries.items)):
-            return 1
-        share = window.entries.count_up_to(entry.urgency) / entries
-        return math.ceil(self._conditions.load_of(window, now) * share - 1e-9)
+    @staticmethod
+    def _share_up_to(entry: Entry) -> float:
+        """The share of its window that it and those ahead of it make up."""
+        entries = entry.window.entries
+        return entries.count_up_to(entry.urgency) / max(len(entries.items), 1)

@@ -1,0 +1,1 @@
+"""Telling who cannot be answered in time, and refusing them."""

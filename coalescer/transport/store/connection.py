@@ -1,0 +1,138 @@
+"""Two connections to Redis, for calls and for news, which are made again whenever they fail."""
+
+import asyncio
+import contextlib
+import hashlib
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import redis.asyncio
+import redis.exceptions
+from redis.asyncio.client import PubSub
+
+from coalescer.telemetry.logs import log_internal_error
+
+# A store that is slower than this holds up every call, so it counts as down.
+_CALL_SECONDS, _CONNECT_SECONDS = 0.5, 2.0
+_RETRY_SECONDS = 1.0
+_CHECK_SECONDS = 5.0
+
+
+class ScriptCall(NamedTuple):
+    script: str
+    key: str
+    arguments: Sequence[str | bytes | float]
+    done: Callable[[Any], None]  # gets the result, unless the store fails
+
+
+class StoreListener(Protocol):
+    def store_connected(self) -> None: ...
+
+    def store_failed(self, cause: str) -> None:
+        """The calls that have no result yet are dropped."""
+
+    def note_news(self, news: bytes) -> None: ...
+
+    def note_subscribers(self, count: int) -> None: ...
+
+
+class StoreConnection:
+    def __init__(
+        self, url: str, channel: str, scripts: Sequence[str], listener: StoreListener
+    ) -> None:
+        self._channel = channel
+        self._digests = {
+            each: hashlib.sha1(each.encode(), usedforsecurity=False).hexdigest() for each in scripts
+        }
+        self._listener = listener
+        # The pool is kept through failures, as a new one would load the TLS roots again.
+        self._pool = redis.asyncio.ConnectionPool.from_url(url, protocol=2)
+        self._client = redis.asyncio.Redis(connection_pool=self._pool)
+        self._calls: list[ScriptCall] = []
+        self._has_calls = asyncio.Event()
+        self._task = asyncio.create_task(self._stay_connected())
+
+    def call(self, call: ScriptCall) -> None:
+        self._calls.append(call)
+        self._has_calls.set()
+
+    async def close(self) -> None:
+        self._task.cancel()
+        await asyncio.wait([self._task])
+        await self._disconnect()
+
+    async def _stay_connected(self) -> None:
+        while True:
+            news = self._client.pubsub(ignore_subscribe_messages=True)
+            try:
+                await self._work(news)
+            except* (redis.exceptions.RedisError, OSError) as errors:
+                self._fail(_in_words(errors.exceptions[0]))
+            except* Exception as errors:
+                log_internal_error(errors)
+                self._fail("it gave an answer that the proxy cannot read")
+            await self._disconnect(news)
+            await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _work(self, news: PubSub) -> None:
+        async with asyncio.timeout(_CONNECT_SECONDS):
+            for script in self._digests:
+                await self._client.script_load(script)
+            await news.subscribe(self._channel)
+            await news.get_message(timeout=None)  # the confirmation
+        await self._count_subscribers()
+        self._listener.store_connected()
+        async with asyncio.TaskGroup() as tasks:
+            tasks.create_task(self._listen(news))
+            await self._make_calls()
+
+    async def _listen(self, news: PubSub) -> None:
+        while True:
+            if message := await news.get_message(timeout=_CHECK_SECONDS):
+                self._listener.note_news(message["data"])
+
+    async def _make_calls(self) -> None:
+        """All that have gathered go in one round trip."""
+        loop = asyncio.get_running_loop()
+        next_check = loop.time() + _CHECK_SECONDS
+        while True:
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout_at(next_check):
+                    await self._has_calls.wait()
+            self._has_calls.clear()
+            calls, self._calls = self._calls, []
+            pipeline = self._client.pipeline(transaction=False)
+            for call in calls:
+                pipeline.evalsha(self._digests[call.script], 1, call.key, *call.arguments)
+            async with asyncio.timeout(_CALL_SECONDS):
+                results = await pipeline.execute(raise_on_error=False)
+            for call, result in zip(calls, results, strict=True):
+                if isinstance(result, Exception):
+                    raise result
+                call.done(result)
+            if loop.time() >= next_check:
+                await self._count_subscribers()
+                next_check = loop.time() + _CHECK_SECONDS
+
+    async def _count_subscribers(self) -> None:
+        async with asyncio.timeout(_CALL_SECONDS):
+            ((_, count),) = await self._client.pubsub_numsub(self._channel)
+        self._listener.note_subscribers(count)
+
+    def _fail(self, cause: str) -> None:
+        self._calls.clear()
+        self._listener.store_failed(cause)
+
+    async def _disconnect(self, news: PubSub | None = None) -> None:
+        for close in (*([news.aclose] if news else []), self._pool.disconnect):
+            with contextlib.suppress(redis.exceptions.RedisError, OSError):
+                async with asyncio.timeout(_CALL_SECONDS):
+                    await close()
+
+
+def _in_words(error: BaseException) -> str:
+    if isinstance(error, TimeoutError):
+        return "it did not answer in time"
+    if isinstance(error, redis.exceptions.AuthenticationError):
+        return "it refused the user or the password"
+    return str(error).rstrip(".")[:200] or type(error).__name__
