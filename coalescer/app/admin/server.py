@@ -70,11 +70,17 @@ class Admin:
                     headers={"Content-Type": "application/json", "Cache-Control": "no-store"},
                 )
             case "/":
-                page = importlib.resources.files(__package__).joinpath("status.html").read_bytes()
                 return web.Response(
-                    body=page,
+                    body=_page(),
                     content_type="text/html",
                     charset="utf-8",
                     headers={"Content-Security-Policy": _PAGE_POLICY},
                 )
         return web.Response(status=404, text="Try /, /metrics, /healthz or /readyz.\n")
+
+
+def _page() -> bytes:
+    """With its style inside, so that the page is one answer."""
+    files = importlib.resources.files(__package__)
+    page, style = (files.joinpath(name).read_bytes() for name in ("status.html", "status.css"))
+    return page.replace(b"/* status.css */", style)
