@@ -1,5 +1,7 @@
 """Real Triton gives the same answers directly and through config/triton.yaml."""
 
+import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -21,6 +23,9 @@ HERE, PYTHON = Path(__file__).parent, TOOLS / "triton/bin/python"
 def triton():
     with launch(PYTHON, HERE / "serve.py", ready_path="/v2/models/forest/ready") as server:
         yield server
+        # If it is killed, it leaves its shared memory behind.
+        os.kill(server.pid, signal.SIGTERM)
+        os.waitid(os.P_PID, server.pid, os.WEXITED | os.WNOWAIT)
 
 
 def infer(rows, note="a", changes=None, **members):
