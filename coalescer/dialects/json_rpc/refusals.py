@@ -40,13 +40,13 @@ _BODY: msgspec.json.Decoder[_Body | tuple[_Body]] = msgspec.json.Decoder(_Body |
 def meaning(reply: Response, by_status: Refusal) -> Refusal:
     """The meaning of a reply that `decode` does not take. Its status is often 200."""
     refusal = _by_error(reply, by_status)
-    if refusal.is_general or reply.status in _BEFORE_ANY_CALL:
+    if refusal == refusals.TURNED_AWAY or reply.status in _BEFORE_ANY_CALL:
         return refusal
     if not json_rpc_replies.may_tell_of_work(reply.body):
         return refusal
     # No probe either: its calls do nothing, so it could show the limit but not what ran before it.
     trouble = Trouble.MAYBE if refusal.trouble is Trouble.PERHAPS_SIZE else refusal.trouble
-    return Refusal(Outcome.UNKNOWN, trouble)
+    return refusal._replace(outcome=Outcome.UNKNOWN, trouble=trouble)
 
 
 def _by_error(reply: Response, by_status: Refusal) -> Refusal:
