@@ -20,6 +20,7 @@ _SCENARIOS = {
     "overload": overload.overload,
     "slow-kinds": aims.slow_kinds,
     "varying-times": aims.varying_times,
+    "side-by-side": aims.side_by_side,
     "latency-target": aims.latency_target,
     "urgency": aims.urgency,
     "large-answers": aims.large_answers,

@@ -129,6 +129,24 @@ def varying_times(effort: Effort) -> None:
     table(title, header, [[*row, f"{_calls_per_100(ways[1]):.0f}"]])
 
 
+def side_by_side(effort: Effort) -> None:
+    lookup = {"call": "GET /items/{id}", "bulk": "GET /items", "item": "{id}", "into": "?ids,"}
+    settings: dict[str, object] = {
+        "dialect": "bulk",
+        "endpoints": [{**lookup, "results": "", "key": "/id"}],
+    }
+    start, end = 8 * effort.scale, 16 * effort.scale
+    with servers.upstream(latency=0.2) as service, servers.coalescer(service, b=settings) as ours:
+        direct = _ms(_load(service, _numbered("/items/"), 30, end - start), 0.5)
+        proxied = _ms(_after(_load(ours, _numbered("/b/items/"), 30, end), start), 0.5)
+        held = ours.status()["holds"].get("busy", 0)
+    ratio = proxied / direct
+    row = [f"{direct:.0f}", f"{proxied:.0f}", f"{ratio:.2f}", held, against([ratio], at_most=1.12)]
+    header = ["median ms, direct", "proxied", "ratio", "requests held while it learned", "target"]
+    title = f"`bulk` on a server that runs many 200 ms calls at once: 30/s, after {start:g} s"
+    table(title, header, [row])
+
+
 def latency_target(effort: Effort) -> None:
     rows = []
     windows: dict[str, dict[str, object]] = {"none": {}, "70ms": {"target_latency": "70ms"}}

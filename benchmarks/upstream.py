@@ -1,4 +1,4 @@
-"""A simulated Graph and Dataverse upstream, written for speed so that it is not the bottleneck.
+"""A simulated Graph, Dataverse and `bulk` upstream, fast enough not to be the bottleneck.
 
 Usage: python -m benchmarks.upstream PORT 'JSON of Behaviour'. `GET /stats` gives its counts.
 """
@@ -62,6 +62,9 @@ def _answer(target: bytes, body: bytes, padding: bytes) -> tuple[list[bytes], by
             for url in urls
         ]
         return urls, b"multipart/mixed; boundary=reply", b"".join(entries) + b"--reply--\r\n"
+    if b"?ids=" in target:
+        urls = target.partition(b"?ids=")[2].split(b",")
+        return urls, _JSON, b"[%b]" % b",".join(_record(url, padding) for url in urls)
     return [target], _JSON, _record(target, padding)
 
 

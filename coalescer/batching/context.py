@@ -47,7 +47,7 @@ def policy_of(target: Target, dialect: Dialect) -> Policy:
         target_latency=window.target_latency,
         wait_is_capped="max_wait" in window.given or window.mode == "fixed",
         runs_parts_in_turn=dialect.runs_parts_in_turn,
-        works_on_one_batch=dialect.works_on_one_batch,
+        may_run_calls_in_turn=dialect.may_run_calls_in_turn,
         timeout=target.timeout,
         may_pause=target.throttle.retries > 0,
         limits_direct_calls=window.mode != "observe",

@@ -49,7 +49,7 @@ class Dialect(abc.ABC):
     counts_each_part: ClassVar[bool] = False  # in its quota, so fewer calls do not help
     parts_per_quota: ClassVar[int] = 0  # how many requests of one quota may be in flight
     runs_parts_in_turn: ClassVar[bool] = False
-    works_on_one_batch: ClassVar[bool] = False  # a second batch would only queue at the server
+    may_run_calls_in_turn: ClassVar[bool] = False  # as a model server does
     # Whether a 429 is meant for all of the lane: one for a batch call, and one for any other call.
     throttles_batches: ClassVar[bool] = True
     throttles_calls: ClassVar[bool] = False

@@ -2,6 +2,7 @@
 
 from coalescer.messages import Request
 from coalescer.scheduler.conditions import Conditions
+from coalescer.scheduler.estimators.concurrency_detector import ConcurrencyDetector
 from coalescer.scheduler.estimators.slow_shapes import SlowShapes
 from coalescer.scheduler.lanes import Lanes
 from coalescer.scheduler.permit import Batch, Permit
@@ -28,14 +29,16 @@ class Feedback:
             return
         if window.bursts.newest in batch.entries:
             window.bursts.newest = None
-        if policy.works_on_one_batch:
+        if policy.may_run_calls_in_turn:
             window.closed_loop.expect_back(now)
         window.closed_loop.leave(batch.callers, now)
         if not batch.was_answered:
             return
-        needs_model = policy.target_latency or policy.rate_limit or policy.works_on_one_batch
+        needs_model = policy.target_latency or policy.rate_limit or policy.may_run_calls_in_turn
         if needs_model and not window.is_apart:
             conditions.latency.note(len(batch.entries), seconds, now)
+        if policy.may_run_calls_in_turn:
+            _note_concurrency(batch, seconds, now)
         if policy.adaptive and (window.is_apart or self._shapes.is_ready_for_sample(now)):
             self._shapes.note([entry.part.request for entry in batch.entries], seconds, now)
 
@@ -64,3 +67,12 @@ class Feedback:
         if permit.window:
             return self._conditions.count_key(permit.window)
         return self._conditions.count_key_of(self._lanes.credential_of(request))
+
+
+def _note_concurrency(batch: Batch, seconds: float, now: float) -> None:
+    window, parts = batch.window, len(batch.entries)
+    detector = window.concurrency = window.concurrency or ConcurrencyDetector()
+    if batch.calls_ahead:
+        detector.note_overlap(batch.calls_ahead, batch.lag, parts, seconds, now)
+    elif window.last_call == batch.started:
+        detector.note_alone(parts, seconds, now)

@@ -8,6 +8,7 @@ from coalescer.dialects.parts import ANY_VARIANT, NO_LANE, Lane, Part
 from coalescer.messages import Request
 from coalescer.scheduler.estimators.burst_detector import BurstDetector
 from coalescer.scheduler.estimators.closed_loop_detector import ClosedLoopDetector
+from coalescer.scheduler.estimators.concurrency_detector import ConcurrencyDetector
 from coalescer.scheduler.limits.fair_queue import FairQueue
 from coalescer.scheduler.policy import Policy
 from coalescer.scheduler.window import SendMode, Window
@@ -16,6 +17,7 @@ from coalescer.wire.jwt import claimed_user
 # An idle window is dropped, as tokens rotate. Its estimators are kept a while, for the next burst.
 _MEMORY_SECONDS = 30.0
 _MOST_REMEMBERED = 256
+_Estimators = tuple[BurstDetector, ClosedLoopDetector, ConcurrencyDetector | None]
 
 
 class Lanes:
@@ -32,9 +34,7 @@ class Lanes:
         self._fair_queue = fair_queue
         self._by_lane: dict[Lane, list[Window]] = {}
         # By hash, so that no credential outlives its lane. A clash costs only some tuning.
-        self._idle: OrderedDict[int, tuple[float, BurstDetector, ClosedLoopDetector]] = (
-            OrderedDict()
-        )
+        self._idle: OrderedDict[int, tuple[float, _Estimators]] = OrderedDict()
 
     def __iter__(self) -> Iterator[Window]:
         return iter(self.by_key.values())
@@ -67,10 +67,10 @@ class Lanes:
             return window
         idle = self._idle.pop(hash(key), None)
         if idle is None or now - idle[0] > _MEMORY_SECONDS:
-            idle = now, BurstDetector(), ClosedLoopDetector()
+            idle = now, (BurstDetector(), ClosedLoopDetector(), None)
         flow = self._fair_queue.open(self.credential_of(part.request))
         lane = NO_LANE if mode is SendMode.DIRECT else part.lane
-        window = self.by_key[key] = Window(key, lane, mode, flow, idle[1], idle[2])
+        window = self.by_key[key] = Window(key, lane, mode, flow, *idle[1])
         if lane is not NO_LANE:
             self._by_lane.setdefault(lane, []).append(window)
         return window
@@ -86,7 +86,10 @@ class Lanes:
         self._fair_queue.close(window.flow)
         if window.mode is SendMode.BATCH:
             window.bursts.newest = None
-            self._idle[hash(window.key)] = now, window.bursts, window.closed_loop
+            self._idle[hash(window.key)] = (
+                now,
+                (window.bursts, window.closed_loop, window.concurrency),
+            )
             if len(self._idle) > _MOST_REMEMBERED:
                 self._idle.popitem(last=False)
         window.key, window.lane = None, NO_LANE  # an alarm may still point here

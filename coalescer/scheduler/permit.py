@@ -31,3 +31,5 @@ class Batch(Permit, kw_only=True):
     callers: int
     reason: FlushReason
     hold: Hold | None
+    calls_ahead: int  # of its window, that were at work when it left
+    lag: float  # seconds since the last of those left

@@ -23,7 +23,7 @@ class Policy(NamedTuple):
     target_latency: float | None = None
     wait_is_capped: bool = False  # the user set `max_wait`, so a latency target keeps to it
     runs_parts_in_turn: bool = False
-    works_on_one_batch: bool = False
+    may_run_calls_in_turn: bool = False
     timeout: float = 100.0
     may_pause: bool = False  # a throttled lane waits, in place of passing the 429 on
     limits_direct_calls: bool = True

@@ -324,6 +324,8 @@ class Scheduler:
             callers=callers,
             reason=reason,
             hold=hold,
+            calls_ahead=window.in_flight,
+            lag=now - window.last_call,
             cost=sum(entry.items for entry in entries) if policy.counts_items else 1,
         )
         self._count_call(batch, window, now)
@@ -333,6 +335,7 @@ class Scheduler:
 
     def _count_call(self, permit: Permit, window: Window, now: float) -> None:
         window.in_flight += 1
+        window.last_call = now
         if window.mode is not _DIRECT:
             self.in_flight += 1
             self._slots.held[permit] = now

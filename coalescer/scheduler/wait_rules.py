@@ -176,9 +176,15 @@ def _latency_target(window: Window, conditions: Conditions, now: float, wait: Wa
 
 
 def _busy(window: Window, conditions: Conditions, now: float, wait: Wait) -> float | None:
-    """A call made while the server is at work would only wait there, and stop filling."""
-    policy = conditions.policy
+    """A call for which the server has no room would only wait there, and stop filling."""
+    policy, detector = conditions.policy, window.concurrency
     if wait.reason is _FOR_TARGET or (window.in_flight and policy.target_latency):
+        return None
+    if (
+        detector
+        and window.in_flight < detector.allowed
+        and (window.in_flight or detector.width > 1)
+    ):
         return None
     if window.in_flight:
         usual = conditions.latency.seconds_for(len(window.entries.items))
@@ -280,9 +286,9 @@ RULES = (
     ),
     Rule(
         Hold.BUSY,
-        lambda _: "to fill, while the server works on its lane's last batch",
+        lambda _: "to fill, while the server has no room for another of its lane's calls",
         _busy,
-        lambda policy: policy.works_on_one_batch and policy.adaptive,
+        lambda policy: policy.may_run_calls_in_turn and policy.adaptive,
     ),
     Rule(Hold.RATE_LIMIT, _rate_limit_text, _scarce_calls, lambda policy: policy.rate_limit, _ALL),
     Rule(

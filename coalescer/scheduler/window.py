@@ -10,6 +10,7 @@ import msgspec
 from coalescer.dialects.parts import Lane, Part
 from coalescer.scheduler.estimators.burst_detector import BurstDetector
 from coalescer.scheduler.estimators.closed_loop_detector import ClosedLoopDetector
+from coalescer.scheduler.estimators.concurrency_detector import ConcurrencyDetector
 from coalescer.scheduler.labels import FlushReason, Hold
 from coalescer.scheduler.limits.fair_queue import Flow
 from coalescer.scheduler.limits.priority_queue import PriorityQueue
@@ -76,11 +77,13 @@ class Window(msgspec.Struct, eq=False):
     flow: "Flow[Window]"
     bursts: BurstDetector
     closed_loop: ClosedLoopDetector
+    concurrency: ConcurrencyDetector | None = None  # once a call has had use for it
     is_apart: bool = False  # it is for one slow shape
     entries: PriorityQueue[Entry] = msgspec.field(default_factory=PriorityQueue)
     reads: dict[Hashable, Entry] = msgspec.field(default_factory=dict)  # by merge key
     waiting: int = 0  # waiters, with those that still wait for a quota
     in_flight: int = 0  # calls
+    last_call: float = -math.inf
     size: int = 0
     items: int = 0
     most_items: float = math.inf  # the least of its parts' caps

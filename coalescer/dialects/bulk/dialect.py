@@ -38,7 +38,7 @@ class Bulk(ArrayDialect):
     methods = frozenset(routes.METHODS)
     most_parts = None
     default_parts = 100  # the most common limit of bulk endpoints, and the default `max_items`
-    works_on_one_batch = True
+    may_run_calls_in_turn = True
     throttles_calls = True
     counts_items = True
     batch_overhead = 256  # for the members around the array

@@ -4,7 +4,6 @@ import array
 import base64
 import binascii
 import math
-import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, NamedTuple
@@ -34,11 +33,6 @@ from coalescer.wire import json_pointer, json_text
 
 _MOST_INPUTS = 2048  # OpenAI's limit
 _MOST_INPUTS_AT = {"https://generativelanguage.googleapis.com": 100}
-# These run calls side by side, so waiting for one to end would only add to the latency.
-_HOSTED = re.compile(
-    r"[./](?:openai\.com|azure\.com|googleapis\.com|mistral\.ai|voyageai\.com|jina\.ai"
-    r"|cohere\.(?:ai|com)|together\.(?:ai|xyz)|openrouter\.ai)$"
-)
 # OpenAI takes 300,000 tokens a call, and no token is shorter than a byte.
 _MOST_BYTES = 300_000
 # Jina's `late_chunking` embeds each input in the light of the others.
@@ -67,6 +61,7 @@ class Embeddings(ArrayDialect):
     methods = frozenset({"POST"})
     most_parts = _MOST_INPUTS
     default_parts = 32  # what Text Embeddings Inference takes, unless it is told otherwise
+    may_run_calls_in_turn = True
     throttles_calls = True
     counts_items = True
     header_classes: ClassVar[Mapping[str, HeaderClass]] = {
@@ -80,7 +75,6 @@ class Embeddings(ArrayDialect):
     def __init__(self, origin: str, base_path: str, options: EmbeddingsOptions) -> None:
         super().__init__(origin, base_path, options)
         self._most_inputs = options.max_items or _MOST_INPUTS_AT.get(origin, _MOST_INPUTS)
-        self.works_on_one_batch = not _HOSTED.search(origin)  # type: ignore[misc]
 
     def classify(self, lower_name: str) -> HeaderClass:
         if lower_name.startswith("x-stainless-"):  # the SDK's platform, timeout and retry count

@@ -54,7 +54,7 @@ class OpenInference(ArrayDialect):
     methods = frozenset({"POST"})
     most_parts = None
     default_parts = 100
-    works_on_one_batch = True
+    may_run_calls_in_turn = True
     throttles_calls = True
     counts_items = True
     header_classes: ClassVar[Mapping[str, HeaderClass]] = {

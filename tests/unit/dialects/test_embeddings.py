@@ -111,18 +111,6 @@ def test_gemini_s_limit_is_known():
     assert part.most_items == 100
 
 
-@pytest.mark.parametrize(
-    ("upstream", "waits"),
-    [
-        ("https://api.openai.com/v1", False),
-        ("https://mine.openai.azure.com", False),
-        ("http://models.internal:8000", True),
-    ],
-)
-def test_a_window_waits_for_a_busy_server_unless_it_is_a_hosted_service(upstream, waits):
-    assert planner_for("embeddings", upstream=upstream).dialect.works_on_one_batch is waits
-
-
 @given(
     total=st.integers(0, 10**7),
     sizes=st.lists(st.tuples(st.integers(1, 9), st.integers(0, 5000)), min_size=1, max_size=40),

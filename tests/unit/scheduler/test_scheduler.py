@@ -37,7 +37,7 @@ def test_random_histories_keep_every_invariant(seed):
             shares_rate_limit=rng.random() < 0.5,
             may_pause=True,
             target_latency=rng.choice([None, 0.05]),
-            works_on_one_batch=rng.random() < 0.3,
+            may_run_calls_in_turn=rng.random() < 0.3,
             runs_parts_in_turn=rng.random() < 0.3,
         )
     scheduler, now = scheduler_for(policy), 0.001

@@ -33,7 +33,7 @@ def test_a_pause_holds_its_whole_lane_and_no_other():
 
 
 def test_windows_fill_while_a_server_that_takes_one_batch_at_a_time_is_busy():
-    policy = ADAPTIVE._replace(works_on_one_batch=True, max_parts=64)
+    policy = ADAPTIVE._replace(may_run_calls_in_turn=True, max_parts=64)
     run = Simulation(policy, [n * 0.001 for n in range(32)], 0.015, follow_ups=3200)
     assert sum(run.sizes) / len(run.sizes) > 29
     assert max(Simulation(policy, [0], 0.015, follow_ups=100).waits) == 0
@@ -133,7 +133,7 @@ def test_each_label_has_one_rule():
         {"rate_limit": Rate(2, 1)},
         {"pace": Rate(100, 10)},
         {"target_latency": 0.1},
-        {"works_on_one_batch": True},
+        {"may_run_calls_in_turn": True},
     ],
 )
 def test_a_batch_is_counted_only_under_rules_that_explain_lists(aim):
@@ -144,7 +144,7 @@ def test_a_batch_is_counted_only_under_rules_that_explain_lists(aim):
 
 
 def test_asking_how_long_a_window_waits_changes_nothing():
-    policy = SERIAL._replace(rate_limit=Rate(9, 60), target_latency=0.1, works_on_one_batch=True)
+    policy = SERIAL._replace(rate_limit=Rate(9, 60), target_latency=0.1, may_run_calls_in_turn=True)
     scheduler = Simulation(policy, random_arrivals(50, 7), 0.01).scheduler
     scheduler.add(waiter := caller(), 1)
     window, rules = waiter.entry.window, rules_for(policy, SendMode.BATCH)
