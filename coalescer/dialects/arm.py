@@ -207,6 +207,7 @@ def _answer(entry: _Entry, request: Request) -> Result:
     if body == b"null" or status in BODILESS_STATUSES:
         body = b""
     if request.method == "GET":
+        # A read can time out only for being in a batch, so a direct call may fare better.
         timed_out_in_batch = status == 503 and b'"ServerTimeout"' in body
         not_json = body.startswith(b'"') or not is_json_type(content_type or "application/json")
         if timed_out_in_batch or (not_json and (body or status == 200)):

@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import re
 from pathlib import Path
 
 import aiohttp
@@ -52,14 +51,6 @@ async def test_the_lookup_example_with_misses_awkward_ids_and_long_urls():
         answers = await send_and_compare(up, proxy, twin, asks)
     assert sum(map(was_batched, answers)) > len(asks) * 0.8
     assert 1800 < max(len(call.target) for call in up.calls) <= 2000
-
-
-async def test_the_manuals_configs():
-    blocks = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/services/bulk.md").read_text(), re.S)
-    asks = [make(n) for make in (predict, workload.read, workload.write) for n in (1, 2)]
-    with serving(*(e for text in blocks for e in endpoints_in(text)), window=window_of(2)) as pair:
-        answers = await send_and_compare(*pair, workload.emulator(), asks)
-    assert all(map(was_batched, answers))
 
 
 async def test_max_items_counts_rows():

@@ -38,6 +38,7 @@ def database_pattern(base_path: str) -> str:
 def classify(lower_name: str) -> HeaderClass | None:
     if lower_name in _NAMES_THE_DRIVER:
         return HeaderClass.TRACE
+    # The server reads its own headers from the call, so a batch would lose them.
     return HeaderClass.DIRECT if lower_name.startswith("x-arango-") else None
 
 

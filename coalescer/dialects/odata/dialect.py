@@ -149,6 +149,7 @@ class OData(base.Dialect):
         if is_group:
             entries = [_change_set(entries)]
         elif self._options.odata_version == "2":
+            # v2 takes a write only in a change set. With one each, no caller undoes another's.
             entries = [
                 entry if part.request.method == "GET" else _change_set([entry])
                 for entry, part in zip(entries, parts, strict=True)

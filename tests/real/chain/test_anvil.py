@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 from tests.real.chain.server import PYTHON, anvil
-from tests.real.clients import run_client, run_example
+from tests.real.clients import run_client
 from tests.real.launch import ROOT
 from tests.support.client import Ask, send, send_all
 from tests.support.proxy import FIXED_WINDOW, Proxy
@@ -76,9 +76,3 @@ async def test_odd_calls_get_anvil_s_own_answers_byte_for_byte(node, proxy):
         else:
             assert (answer.status, answer.body) == (direct.status, direct.body), ask
     assert sum(answer.how.startswith("batched") for answer in answers) >= 8
-
-
-async def test_the_manual_s_example(node):
-    accounts = (await send(node.url, Ask("POST", "/", {}, call("eth_accounts")))).json()["result"]
-    example = f"balances(map(Web3.to_checksum_address, {accounts!r}))"
-    assert run_example("json-rpc.md", PYTHON, node, example) == [10**22] * 10

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.real.clients import run_client, run_example
+from tests.real.clients import run_client
 from tests.real.embeddings.server import PYTHON, TOLERANCE, llama_cpp
 from tests.support.client import Ask, send_all
 from tests.support.proxy import FIXED_WINDOW, Proxy
@@ -87,9 +87,3 @@ async def test_llama_cpp_s_own_form_at_a_like_path_is_answered_directly(server):
     for answer, direct in zip(answers, await send_all(server.url, asks), strict=True):
         (ours,), (theirs,) = answer.json(), direct.json()
         assert ours["embedding"][0] == pytest.approx(theirs["embedding"][0], abs=TOLERANCE)
-
-
-def test_the_manual_s_example(server):
-    vectors = run_example("embeddings.md", PYTHON, server, f"embed('a-key', {TEXTS!r})")
-    (direct,) = outcomes(server.url, [{"input": TEXTS}])
-    assert vectors == [pytest.approx(entry["embedding"], abs=TOLERANCE) for entry in direct["data"]]

@@ -1,13 +1,11 @@
 """Real KServe and MLServer give the same v2 answers directly and through the example configs."""
 
 import random
-import re
 
 import pytest
 
 from tests.emulators.array_workloads import JSON, tensor
 from tests.real.examples import example_proxy, same_both_ways
-from tests.real.launch import ROOT
 from tests.services.harness import statuses, was_batched
 from tests.support.client import Ask, send_all
 
@@ -77,10 +75,12 @@ async def test_good_requests_alone_and_among_bad_ones(server, example):
     assert sum(map(was_batched, answers)) > len(good) / 3
 
 
-async def test_the_manual_s_request_gets_an_id_of_its_own(server, example):
-    (body,) = re.findall(r"'(\{.*\})'", (ROOT / "docs/services/open-inference.md").read_text())
+async def test_a_request_with_no_id_gets_one_of_its_own(server, example):
+    row = {"name": "x", "shape": [1, 4], "datatype": "FP32", "data": [5.1, 3.5, 1.4, 0.2]}
     with example_proxy(example, server) as proxy:
-        answers = await send_all(proxy.url, [Ask("POST", servers.INFER, JSON, body.encode())] * 3)
+        answers = await send_all(
+            proxy.url, [Ask("POST", servers.INFER, JSON, {"inputs": [row]})] * 3
+        )
     assert all(map(was_batched, answers))
     assert len({answer.json()["id"] for answer in answers}) == 3
     assert all(answer.header("ce-requestid") in (None, answer.json()["id"]) for answer in answers)
