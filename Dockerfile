@@ -1,4 +1,7 @@
-# Any image with Python 3.11 or later, its venv module and CA certificates.
+# To run it without the chart, mount a config at /etc/coalescer/config.yaml, and set `listen` and
+# `admin` in it to 0.0.0.0:PORT. If the admin port is not 9464, set ADMIN_PORT for the health check.
+
+# --build-arg BASE=IMAGE takes any image with Python 3.11 or later, venv and CA certificates.
 ARG BASE=python:3.13-slim
 
 FROM ${BASE} AS build
@@ -6,7 +9,9 @@ WORKDIR /src
 COPY constraints.txt pyproject.toml README.md ./
 COPY coalescer coalescer
 COPY config config
-# Both secrets are optional. They carry a private index's settings without leaving them in a layer.
+# Both secrets are optional. They carry a private index's settings without leaving them in a layer:
+#   --secret id=pip-config,src=pip.conf
+#   --secret id=ca-bundle,src=FILE, with `cert = /run/secrets/ca-bundle` in pip.conf
 RUN --mount=type=secret,id=pip-config,target=/etc/pip.conf \
     --mount=type=secret,id=ca-bundle \
     python3 -m venv /opt/coalescer \

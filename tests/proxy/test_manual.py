@@ -12,6 +12,7 @@ from click.testing import CliRunner
 from coalescer.cli import main
 from coalescer.dialects.parts import Reason
 from coalescer.errors import PROBLEM_NAMES
+from coalescer.scheduler.labels import FlushReason, Hold
 from tests.emulators import DataverseEmulator
 from tests.support.proxy import Proxy
 
@@ -38,9 +39,16 @@ def test_the_explain_example_prints_what_it_shows(monkeypatch):
     assert CliRunner().invoke(main, shlex.split(command)[2:]).output == shown
 
 
+def named_in_tables(page, heading):
+    section = (ROOT / "docs" / page).read_text().split(f"## {heading}\n")[1].split("\n#")[0]
+    return set(re.findall(r"`(\w+)`", "".join(re.findall(r"(?m)^\|.*", section))))
+
+
 def test_every_reason_and_error_is_explained():
-    named = set(re.findall(r"`(\w+)`", (ROOT / "docs/guarantees.md").read_text()))
-    assert {*Reason, *PROBLEM_NAMES} <= named
+    assert set(Reason) <= named_in_tables("troubleshooting.md", "Little or nothing is batched")
+    assert set(Hold) <= named_in_tables("troubleshooting.md", "Requests are slower than before")
+    assert set(FlushReason) <= named_in_tables("metrics.md", "Why a window was sent")
+    assert set(PROBLEM_NAMES) <= named_in_tables("guarantees.md", "Errors")
 
 
 @pytest.mark.parametrize(

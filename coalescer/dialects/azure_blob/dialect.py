@@ -83,7 +83,7 @@ class AzureBlob(base.Dialect):
     methods = frozenset({"DELETE", "PUT"})
     most_parts = 256
     most_bytes = 4_000_000
-    default_parts = 64
+    default_parts = 64  # a failed batch leaves this many writes in doubt
     counts_each_part = True
     part_overhead = len(_PART_HEAD) + 8 + multipart.DELIMITER_SIZE
     batch_overhead = multipart.DELIMITER_SIZE

@@ -47,7 +47,7 @@ class JsonRpc(ArrayDialect):
     options_type = JsonRpcOptions
     methods = frozenset({"POST"})
     most_parts = None
-    default_parts = 20
+    default_parts = 20  # parts run one after another
     stretched_parts = 100  # Erigon's limit; geth's is 1,000
     runs_parts_in_turn = True
     throttles_calls = True

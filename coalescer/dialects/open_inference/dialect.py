@@ -53,7 +53,7 @@ class OpenInference(ArrayDialect):
     options_type = OpenInferenceOptions
     methods = frozenset({"POST"})
     most_parts = None
-    default_parts = 100
+    default_parts = 100  # a model takes about as long for many rows as for one
     may_run_calls_in_turn = True
     throttles_calls = True
     counts_items = True

@@ -71,7 +71,7 @@ extraVolumes: []
 extraVolumeMounts: []
 
 # The memory limit has room for one target's full queues and for config.limits.max_reply_bytes,
-# which is 200MB by default. Change them together; docs/kubernetes.md has the measurements.
+# which is 200MB by default. Change them together; docs/performance.md has the measurements.
 # There is no CPU limit: one process uses at most one core, and throttling would delay every
 # caller in a window.
 resources:

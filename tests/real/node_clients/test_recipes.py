@@ -1,4 +1,4 @@
-"""Each example of docs/clients.md, with the page's own config."""
+"""Each example of docs/base-url.md, with the page's own config."""
 
 import json
 import re
@@ -18,7 +18,7 @@ from tests.support.proxy import Proxy
 
 from .node import program
 
-PAGE = (ROOT / "docs/clients.md").read_text()
+PAGE = (ROOT / "docs/base-url.md").read_text()
 RECIPES = [
     (yaml.safe_load(config), snippet)
     for config, snippet in re.findall(r"(?s)```yaml\n(.*?)```\s*```js\n(.*?)```", PAGE)
