@@ -14,6 +14,7 @@ from coalescer.batching.failures import retry
 from tests.emulators.bulk_workload import BulkWorkload
 from tests.emulators.workloads import Graph
 from tests.support.client import Ask, send, send_all
+from tests.support.docs import blocks
 from tests.support.proxy import Proxy, wait_until
 
 from .tools import DEPLOY, ROOT, attempt, fetch, free_ports, running
@@ -155,6 +156,12 @@ def test_the_saving_agrees_with_the_upstreams_own_count(prometheus, proxy_and_up
     exact = re.sub(r"increase\((.*?)\[\$__range\]\)", r"\1", expression_of("Calls saved"))
     ((_, saved),) = prometheus.query(exact, ALL | {"target": "graph|spare"})
     assert saved == pytest.approx(1 - len(upstream.calls) / served)
+
+
+def test_the_manual_s_query(prometheus):
+    (query,) = blocks("docs/metrics.md", "promql")
+    ((_, saved),) = prometheus.query(query)
+    assert 0 < saved < 1
 
 
 def test_limits_and_forecasts_show_for_the_targets_that_have_them(prometheus):

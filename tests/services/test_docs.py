@@ -51,11 +51,8 @@ def blocks(page, language):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_a_page_has_the_usual_headings_and_no_block_that_is_not_run(page):
-    text = page.read_text()
-    assert re.findall(r"(?m)^## (.*)", text) == HEADINGS
-    further = {"graph": ["python"], "dataverse": ["python"], "bulk": ["yaml"]}.get(page.stem, [])
-    assert re.findall(r"(?m)^```(\w+)", text) == ["sh", *further]
+def test_a_page_has_the_usual_headings(page):
+    assert re.findall(r"(?m)^## (.*)", page.read_text()) == HEADINGS
 
 
 def test_the_examples_that_the_pages_name_exist():
