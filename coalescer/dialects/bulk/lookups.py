@@ -225,18 +225,21 @@ class Lookups(packing.Packing):
     def _by_name(
         self, call: _LookupRequest, named: dict[str, bytes], decoded: Decoded
     ) -> Sequence[bytes | None]:
-        own = [named.get(each) if isinstance(each, str) else None for each in call.item_ids]
-        # PHP writes an array with gaps as an object, whose names are places and not ids.
-        may_be_places = self.endpoint.key is None and named.keys() <= {*map(str, range(call.count))}
-        found = len(own) - own.count(None)
-        if found < (len(named) if may_be_places else min(len(named), 1)):
+        ids, results = call.item_ids, f'`results: "{self.endpoint.results[0]}"`'
+        own = [named.get(each) if isinstance(each, str) else None for each in ids]
+        if named and own.count(None) == len(own):
             raise WrongReply(
-                f'`results: "{self.endpoint.results[0]}"` found no array in the reply, nor '
-                "members that are named by the ids"
+                f"{results} found no array in the reply, nor members that are named by the ids"
             )
-        if may_be_places:
-            return self.in_order(self._items(call), [each or b"null" for each in own], decoded)
-        return own
+        # PHP writes an array with gaps as an object, whose names are places and not ids.
+        if self.endpoint.key or not named.keys() <= {*map(str, range(call.count))}:
+            return own
+        if any(ids[int(name)] != name for name in named):
+            raise WrongReply(
+                f"{results} found names that may be places in an array; if they are ids, set "
+                f"`key: {NAME}`"
+            )
+        return self.in_order(self._items(call), [each or b"null" for each in own], decoded)
 
     def _items(self, call: _LookupRequest) -> list[ordering.Item]:
         items = {}
