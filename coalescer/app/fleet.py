@@ -1,6 +1,8 @@
 """One target's share in `rate_limit_store`: its bookings and its pauses, as calls to Redis."""
 
+import asyncio
 import hashlib
+import math
 import secrets
 import time
 
@@ -14,7 +16,8 @@ from coalescer.transport.store import scripts
 from coalescer.transport.store.connection import ScriptCall, StoreConnection
 
 _MS = 1000
-_PAUSED, _FREED = "paused", "freed"
+_MOST_AT_ONCE = 2000  # entries, so that no script keeps Redis or the event loop busy for long
+_TIMER_SLACK = 0.002
 
 
 class Fleet:
@@ -35,17 +38,32 @@ class Fleet:
         used = (scripts.BOOK, scripts.PAUSE, scripts.PAUSES)
         self._connection = StoreConnection(url, self._channel, used, self)
 
+    @property
+    def round_trip(self) -> float:
+        return self._connection.round_trip
+
     async def close(self) -> None:
+        """What it has booked goes back first."""
+        for limiter in self._limits.rate_limiters.shared() if self._limits.store is self else ():
+            limiter.return_lapsed(math.inf)
         await self._connection.close()
         self.is_closed = True
 
     # For the scheduler
 
     def send(self, request: Request, limiter: SharedRateLimiter) -> None:
+        unbooked, rest = request.unbooked[:_MOST_AT_ONCE], request.unbooked[_MOST_AT_ONCE:]
+
         def done(result: list[int]) -> None:
+            if rest:
+                self.send(request._replace(unbooked=rest, unused=()), limiter)
+                return
             booked, wait, used, *sample = result
             answer = Answer(booked, wait / 1e6, used, [offset / 1e6 for offset in sample])
-            limiter.note_answer(request, answer, time.monotonic())
+            limiter.note_answer(request, answer, now := time.monotonic())
+            if booked:
+                seconds = limiter.lapses_at - now + _TIMER_SLACK
+                asyncio.get_running_loop().call_later(seconds, self._return_lapsed, limiter)
             self._limits.notify()
 
         ask = {
@@ -55,17 +73,18 @@ class Fleet:
             "fewest": request.fewest,
             "gap": request.gap * _MS,
             "longest_wait": request.longest_wait * _MS,
-            "unbooked": [(self._entry(number), age * _MS) for number, age in request.unbooked],
+            "unbooked": [(self._entry(number), age * _MS) for number, age in unbooked],
             "unused": [*map(self._entry, request.unused)],
             "channel": self._channel,
-            "news": self._news(_FREED, request.key) if request.tells_others else "",
+            "subject": self._subject(request.key),
+            "freed": request.tells_others,
         }
         key = f"{self._prefix}:calls:{request.key:x}"
         self._connection.call(ScriptCall(scripts.BOOK, key, [msgspec.json.encode(ask)], done))
 
     def share_pause(self, key: int, seconds: float) -> None:
         if self.is_up:
-            news = self._news(_PAUSED, key, seconds)
+            news = f"paused {self._subject(key)} {seconds:.3f}"
             arguments = f"{key:x}", seconds * _MS, self._channel, news
             self._connection.call(
                 ScriptCall(scripts.PAUSE, self._pauses, arguments, lambda _: None)
@@ -85,18 +104,22 @@ class Fleet:
             self.is_up = False
             log.warning("rate_limit_store_down", target=self._name, detail=self.trouble)
             for limiter in self._limits.rate_limiters.shared():
-                limiter.count_alone()
+                limiter.count_alone(time.monotonic())
             self._limits.notify()
 
     def note_news(self, news: bytes) -> None:
-        kind, sender, key, seconds = news.decode().split()
+        kind, sender, key_text, amount = news.decode().split()
+        key, now, limiters = int(key_text, 16), time.monotonic(), self._limits.rate_limiters
         if sender == self._own_name:
             return
-        if kind == _PAUSED:
-            self._limits.pauses.add(int(key, 16), time.monotonic() + float(seconds))
-        elif isinstance(limiter := self._limits.rate_limiters.of(int(key, 16)), SharedRateLimiter):
-            limiter.forget_sample()
-        self._limits.notify()
+        if kind == "paused":
+            self._limits.pauses.add(key, now + float(amount))
+        elif isinstance(limiter := limiters.of(key), SharedRateLimiter):
+            limiter.note_fleet_use(int(amount), now)
+            limiters.keep(key, limiter, now)
+            if kind == "freed":
+                limiter.forget_sample()
+                self._limits.notify()
 
     def note_subscribers(self, count: int) -> None:
         self.replicas = max(count, 1)
@@ -116,5 +139,9 @@ class Fleet:
     def _entry(self, number: int) -> str:
         return f"{self._own_name}-{number:x}"
 
-    def _news(self, kind: str, key: int, seconds: float = 0) -> str:
-        return f"{kind} {self._own_name} {key:x} {seconds:.3f}"
+    def _subject(self, key: int) -> str:
+        """News is a word, this, and a number."""
+        return f"{self._own_name} {key:x}"
+
+    def _return_lapsed(self, limiter: SharedRateLimiter) -> None:
+        limiter.return_lapsed(time.monotonic())

@@ -82,8 +82,8 @@ class Egress:
         if call.status == 429:
             wait = min(retry_delay(stream.head, 0), _LONGEST_PAUSE)
             self._queue.note_throttle(call.permit, call.request, wait)
-        elif call.status == 401 and self._queue.scheduler.policy.counts_by_user:
-            self._queue.give_back(call.permit)  # the token may be forged
+        elif call.status == 401:
+            self._queue.note_unauthorized(call.permit, call.request)
         if attempt and (attempt.probe or attempt.reason is Reason.SUSPECT):
             self._note_blame(attempt, call.status)
         return stream

@@ -167,8 +167,8 @@ class Queue:
     def note_throttle(self, permit: Permit, request: Request, wait: float) -> None:
         self.scheduler.feedback.note_throttle(permit, request, wait, time.monotonic())
 
-    def give_back(self, permit: Permit) -> None:
-        self.scheduler.feedback.give_back(permit)
+    def note_unauthorized(self, permit: Permit, request: Request) -> None:
+        self.scheduler.feedback.note_unauthorized(permit, request)
         self._limits.notify()
 
     def reconfigure(self) -> None:

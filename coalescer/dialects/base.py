@@ -110,6 +110,10 @@ class Dialect(abc.ABC):
         """
         return ""
 
+    def items_of(self, request: Request) -> int:
+        """What a direct request counts for as items. For a part, `render` gives that."""
+        return 1
+
     def is_read(self, request: Request) -> bool:
         """Whether sending it twice is harmless. A direct request's body may be unread."""
         return request.is_safe

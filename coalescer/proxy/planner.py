@@ -120,7 +120,8 @@ class Planner:
             # A request may be excluded or bypassed just because it only looks like a listed read.
             is_read = not (request.layout.overrides_method or self._screen(request))
         quota, label = dialect.quota_of(request), dialect.label_of(request)
-        return Part(request, NO_LANE, [], is_read, quota=quota, label=label)
+        items = dialect.items_of(request) if self.target.rate_limit_unit == "items" else 1
+        return Part(request, NO_LANE, [], is_read, quota=quota, items=items, label=label)
 
     def _too_large(self) -> Direct:
         why = f"the body is larger than {show_bytes(self.target.max_body)}"

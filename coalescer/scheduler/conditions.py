@@ -12,7 +12,6 @@ from coalescer.scheduler.window import MODES_THAT_BATCH, Entry, SendMode, Window
 
 _UNMEASURED_PART_SECONDS = 0.1
 _MARGIN_SHARE, _MOST_MARGIN_SECONDS = 0.025, 0.5  # of `timeout`, for timers that fire late
-_SPREADS = 3  # nearly every call ends within so many of the latency model's spreads
 # However slow calls have been, a request that has not waited is sent. That shows a recovery.
 _MOST_NEEDED_SHARE = 0.9
 _BATCH = SendMode.BATCH  # looking up an enum's member costs as much as a call
@@ -41,8 +40,7 @@ class Conditions:
         """The seconds that a request must have left, to be sent in a call of this size."""
         seconds = self.margin
         if window.mode is not SendMode.DIRECT:
-            model = self.call_times[window.is_apart]
-            seconds += model.seconds_for(parts) + (_SPREADS - 1) * model.spread
+            seconds += self.call_times[window.is_apart].longest_for(parts)
         return min(seconds, self.most_needed)
 
     def paused_until(self, window: Window, now: float) -> float:

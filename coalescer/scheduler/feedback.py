@@ -22,7 +22,9 @@ class Feedback:
         """Of a call that took a slot."""
         conditions, policy = self._conditions, self._conditions.policy
         window, seconds = batch.window, now - batch.started
-        conditions.call_times[window.is_apart].note(len(batch.entries), seconds, now)
+        call_times = conditions.call_times[window.is_apart]
+        call_times.forget_if_idle(batch.started)
+        call_times.note(len(batch.entries), seconds, now)
         if policy.learns_pace and not batch.was_throttled:
             self._limits.paces.note_accepted(conditions.count_key(window), batch.started)
         if window.mode is not SendMode.BATCH:
@@ -58,8 +60,10 @@ class Feedback:
             if store:
                 store.share_pause(key, until - now)
 
-    def give_back(self, permit: Permit) -> None:
+    def note_unauthorized(self, permit: Permit, request: Request) -> None:
         """The call may not have been its claimed user's, so it does not count against them."""
+        if not self._lanes.user_of(request):
+            return
         if permit.window and (limiter := self._conditions.limiter_of(permit.window)):
             limiter.give_back(permit.started, permit.cost)
 

@@ -45,10 +45,13 @@ class Lanes:
     def __contains__(self, lane: Lane) -> bool:
         return lane in self._by_lane
 
+    def user_of(self, request: Request) -> Hashable:
+        """Whom its token claims to be, if that is what counts."""
+        return self._counts_by_user and claimed_user(request.fields.get("authorization", ""))
+
     def credential_of(self, request: Request) -> int:
         """Its hash. That decides a request's count and its turn, but never its lane."""
-        user = self._counts_by_user and claimed_user(request.fields.get("authorization", ""))
-        credential = user or self._credential_of(request)
+        credential = self.user_of(request) or self._credential_of(request)
         if not self._has_store:
             return hash(credential)
         # Python's own hash differs from one process to the next.

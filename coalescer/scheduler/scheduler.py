@@ -68,8 +68,7 @@ class Scheduler:
         if mode is _BATCH:
             window.bursts.arrive(entry, now, policy.max_wait)
             window.closed_loop.arrive(now)
-        lacks_slots = self.fair_queue.needed + len(self._slots.held) > policy.max_in_flight
-        may_wait = lacks_slots or policy.rate_limit or policy.may_pause or entry.quotas
+        may_wait = policy.rate_limit or policy.may_pause or entry.quotas or self._lacks_slots()
         if may_wait and entry.waiters[0] is waiter:  # a merged read takes no place of its own
             self.shedder.admit(entry, now)
 
@@ -147,16 +146,17 @@ class Scheduler:
         window = self._window_for(part, SendMode.ALONE, None, now)
         limiter = self.conditions.limiter_of(window)
         quotas = () if part.quota is None else (self._backlog.quota_key(part, window),)
+        cost = part.items if self.policy.counts_items else 1
         if (
             self.conditions.paused_until(window, now) > now
-            or (limiter and (limiter.is_scarce(now) or limiter.paced_at() > now))
+            or (limiter and (limiter.is_scarce(now, cost - 1) or limiter.paced_at() > now))
             or self.conditions.learned_pace_of(window, now)
-            or (limiter and self._book(window, limiter, now, 1, 1) > now)
+            or (limiter and self._book(window, limiter, now, cost, cost) > now)
             or not all(map(self._backlog.acquire_unused_quota, quotas))
         ):
             self.lanes.close_if_empty(window, now)
             return None
-        permit = Permit(window, now, quotas)
+        permit = Permit(window, now, quotas, cost=cost)
         self._count_call(permit, window, now)
         return permit
 
@@ -261,6 +261,9 @@ class Scheduler:
         if wait_rules.would_hold_be_felt(window, self.conditions, now):
             window.closed_loop.start_trial_if_due(wait_rules.UNFELT_SECONDS)
 
+    def _lacks_slots(self) -> bool:
+        return self.fair_queue.needed + len(self._slots.held) > self._slots.size
+
     def _next_window(self) -> Window | None:
         return self.fair_queue.peek(slot_is_free=len(self._slots.held) < self._slots.size)
 
@@ -273,12 +276,8 @@ class Scheduler:
         if free_at is not None and not self._review(window, now):
             return False  # another window has just had the next call
         if free_at is None or free_at <= now:
-            # While calls are plentiful, one booking covers all that are due.
-            most = min(window.needed_calls, self.policy.max_in_flight) if free_at is None else 1
-            if self.policy.counts_items:
-                most = window.items_of_next(conditions.room(window, now))
             fewest = conditions.cost_of(window.entries.first(), limiter)
-            free_at = self._book(window, limiter, now, fewest, most)
+            free_at = self._book(window, limiter, now, fewest, self._wanted_now(window, now))
         if free_at <= now:
             return True
         window.blocked_by = Hold.RATE_LIMIT
@@ -291,6 +290,16 @@ class Scheduler:
             self._set_aside.add(window.flow)
             self._alarms.set(window.flow, free_at)
         return False
+
+    def _wanted_now(self, window: Window, now: float) -> int:
+        """How much of the rate limit could be spent at once, beginning with this window."""
+        policy = self.policy
+        calls = self.fair_queue.needed if policy.shares_rate_limit else sum(window.flow.needed)
+        if window.mode is not _DIRECT:
+            calls = min(calls, self._slots.size - len(self._slots.held))
+        if policy.counts_items and policy.has_store:
+            return window.items_of_next(calls * self.conditions.room(window, now))
+        return calls
 
     def _book(
         self, window: Window, limiter: RateLimiter, now: float, fewest: int, most: int
@@ -330,6 +339,8 @@ class Scheduler:
         )
         self._count_call(batch, window, now)
         self.fair_queue.remove(window.flow, window, was_served=True)
+        if window.entries.items and self._lacks_slots():
+            self.shedder.shed_newest(window, now)  # calls may have proved slower than was thought
         self._review(window, now)
         return batch
 

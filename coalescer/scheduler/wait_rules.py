@@ -90,7 +90,8 @@ def gap_to_keep(window: Window, conditions: Conditions, now: float) -> float:
     """How long after any other replica's call this window's should go, by the same rules."""
     interval = (_spacing(window, conditions, now) or (0, 0))[1]
     is_spread = interval <= UNFELT_SECONDS or window.hold is Hold.RATE_LIMIT
-    return interval if is_spread and not conditions.is_draining else 0.0
+    has_time = now + interval < _longest_fill(window, conditions) and not conditions.is_draining
+    return interval if is_spread and has_time else 0.0
 
 
 def _items_allowed_at(
@@ -107,7 +108,7 @@ def would_hold_be_felt(window: Window, conditions: Conditions, now: float) -> bo
     """Whether calls are so far apart that holding the window for its turn must prove to pay."""
     if pace := conditions.learned_pace_of(window, now):
         # No limit was set, so a request that may be a lone caller's is held only in real need.
-        return pace.is_often_refused(now) and not window.closed_loop.came_straight_back()
+        return pace.is_often_refused(now) and not window.closed_loop.seems_closed(now)
     spacing = _spacing(window, conditions, now)
     return spacing is not None and spacing[1] > UNFELT_SECONDS
 

@@ -90,6 +90,11 @@ class Embeddings(ArrayDialect):
         is_call = request.method == "POST" and request.path.endswith("/embeddings")
         return "input" in json_pointer.members(request.body) if is_call else request.is_safe
 
+    def items_of(self, request: Request) -> int:
+        read = arrays.read_request(request.body)
+        inputs = read and _read_inputs(read[0].get("input"), b"[]")
+        return inputs.size.inputs if inputs else 1
+
     def locate(self, request: Request) -> str | Direct:
         if not request.path.endswith("/embeddings"):
             return Direct(Reason.PATH, "the path does not end in /embeddings")

@@ -69,9 +69,10 @@ class ClosedLoopDetector:
         if not self._at_work:
             self._last_peak, self._peak, self._left_at = self._peak, 0, now
 
-    def came_straight_back(self) -> bool:
-        """Whether the latest arrival followed an answer at once, as a lone caller's does."""
-        return self._last_arrival - self._left_at < min(_RETURN_SECONDS, self._interval / 2)
+    def seems_closed(self, now: float) -> bool:
+        """Whether the latest arrival followed an answer at once, or a hold has lately shown it."""
+        is_back = self._last_arrival - self._left_at < min(_RETURN_SECONDS, self._interval / 2)
+        return is_back or now < self._loop_size_until
 
     def are_all_waiting(self, waiting: int) -> bool:
         return waiting == self._at_work == self._last_peak

@@ -14,6 +14,7 @@ _CALLS_REMEMBERED = 100
 _MEMORY_SECONDS = 2.0  # older calls are dropped while newer ones are enough
 _FEWEST_CALLS = 12
 _FIT_SECONDS = 0.1
+_SPREADS = 3
 # Batches that are all of one size say nothing of the slope. So the last fit's slope is mixed in,
 # with this weight against the sum of squares of the sizes.
 _PRIOR_WEIGHT = 4.0
@@ -22,7 +23,7 @@ _PRIOR_WEIGHT = 4.0
 class LatencyModel:
     def __init__(self, *, runs_parts_in_turn: bool) -> None:
         self.is_known = False
-        self.base = self.per_part = self.spread = 0.0
+        self.base = self.per_part = self.spread = self._worst = 0.0
         self._calls: deque[tuple[float, int, float]] = deque(maxlen=_CALLS_REMEMBERED)
         self._part_per_base = 1.0 if runs_parts_in_turn else 0.0  # the first guess
         self._fitted = -math.inf
@@ -38,6 +39,15 @@ class LatencyModel:
 
     def seconds_for(self, parts: int) -> float:
         return self.base + parts * self.per_part + self.spread
+
+    def longest_for(self, parts: int) -> float:
+        """What nearly every call takes at most. One that hung does not decide it."""
+        return self.base + parts * self.per_part + min(_SPREADS * self.spread, self._worst)
+
+    def forget_if_idle(self, since: float) -> None:
+        """Call before a call that began at `since` is noted. A slow spell may be long over."""
+        if self._calls and since - self._calls[-1][0] > _MEMORY_SECONDS:
+            self._calls.clear()
 
     def parts_within(self, seconds: float) -> float:
         left = seconds - self.base - self.spread
@@ -58,3 +68,4 @@ class LatencyModel:
             seconds - self.base - parts * self.per_part for _, parts, seconds in calls
         )
         self.spread = max(residuals[(len(residuals) - 1) * 9 // 10], 0.0)
+        self._worst = max(residuals[-1], 0.0)

@@ -4,19 +4,21 @@ Each call is booked there first. The store enters it in the fleet's log at the s
 limit allows, and answers with that time and a sample of the log. The sample stands in for the
 log of a lone process, so windows fill and calls are spread out by the same rules.
 
-While the store is down, the process counts by itself against its last share of the limit.
+While the store is down, the process counts by itself against its share of the limit: the share of
+the fleet's calls in the last period that were its own.
 """
 
 import itertools
 import math
 from collections import deque
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from coalescer.scheduler.limits.rate_limiter import RateLimiter
 from coalescer.schema.values import Rate
 
-_MOST_GRACE_SECONDS = 1.0
+_MOST_GRACE_SECONDS, _MOST_LAPSES = 1.0, 8
+_MOST_BOOKED = 2048
 _numbers = itertools.count()  # of this process's entries in the store
 
 
@@ -47,8 +49,12 @@ class Store(Protocol):
     trouble: str  # in words, while it is down
     replicas: int
 
+    @property
+    def round_trip(self) -> float:
+        """The longest of late, in seconds."""
+
     def send(self, request: Request, limiter: "SharedRateLimiter") -> None:
-        """The limiter gets `note_answer`, or else `count_alone`."""
+        """The limiter gets `note_answer` and later `return_lapsed`, or else `count_alone`."""
 
     def share_pause(self, key: int, seconds: float) -> None: ...
 
@@ -76,71 +82,89 @@ class SharedRateLimiter(RateLimiter):
     def __init__(self, rate: Rate, key: int, store: Store) -> None:
         self._key, self._store = key, store
         self._own: deque[tuple[float, int]] = deque()  # this process's calls, and their entries
-        self._share = 0.0  # of the fleet's calls, once the store has answered
+        self._fleet_used, self._heard_at = 0, -math.inf
+        self._share = 1 / store.replicas  # for while the store is down
         self._asked: Request | None = None
         self._booked: list[int] = []
-        self._booked_for = self._full_until = -math.inf
+        self._booked_for = -math.inf
+        self._refused, self._refused_until = 0, -math.inf  # a count that the store could not book
         self._lapses = 0  # of bookings, in a row
         self._unused: list[int] = []
         super().__init__(rate)
 
     def change_rate(self, rate: Rate) -> None:
-        self._rate, self._full_until = rate, -math.inf
+        self._rate, self._refused_until = rate, -math.inf
         self._own = deque(self._own, rate.calls)
         self._sent = deque(time for time, _ in self._own)
-        calls = rate.calls
-        if not self._store.is_up:
-            calls = max(math.floor(calls * (self._share or 1 / self._store.replicas)), 1)
+        calls = rate.calls if self._store.is_up else max(math.floor(rate.calls * self._share), 1)
         super().change_rate(Rate(calls, rate.seconds))
 
-    def count_alone(self) -> None:
+    def note_fleet_use(self, used: int, now: float) -> None:
+        self._fleet_used, self._heard_at = used, now
+
+    def count_alone(self, now: float) -> None:
+        own = len(self._recent(now))
+        fleet = max(self._fleet_used if now - self._heard_at < self._period else 0, own)
+        # Each replica counts for one call more, so that an idle one has a share too.
+        self._share = (own + 1) / (fleet + self._store.replicas)
         self._asked = None
-        self._cancel_booking()
-        self.change_rate(self._rate)
+        self.forget_sample()
 
     def rejoin(self, now: float) -> None:
         """Enter all its recent calls again, as the store may have lost them."""
         self.change_rate(self._rate)
         if recent := [(entry, now - time) for time, entry in self._recent(now)]:
-            self._send(Request(self._key, self._size, self._period, unbooked=recent))
+            self._send(unbooked=recent)
 
     def forget_sample(self) -> None:
         self._cancel_booking()
         self.change_rate(self._rate)
 
     def is_idle(self, now: float) -> bool:
-        return not (self._asked or self.used(now) or self._recent(now))
+        is_fleet_idle = now - self._heard_at >= self._period
+        return is_fleet_idle and not (self._asked or self._booked or self._recent(now))
 
     def book(self, now: float, fewest: int, most: int, gap: float, longest_wait: float) -> float:
         if not self._store.is_up:
             return now
-        # A call that left much later than it was booked for would age out of the log too soon.
-        grace = min(self.margin / 2 * 2**self._lapses, _MOST_GRACE_SECONDS)
-        if self._booked and now > self._booked_for + grace:
-            self._lapses = min(self._lapses + 1, 8)
+        if self._booked and now > self.lapses_at:
+            self._lapses = min(self._lapses + 1, _MOST_LAPSES)
             self._cancel_booking()
         if len(self._booked) >= fewest:
             return self._booked_for
-        if self._full_until > now:
-            return self._full_until
+        if fewest >= self._refused and self._refused_until > now:
+            return self._refused_until
         if not self._asked:
             self._cancel_booking()
-            entries = [next(_numbers) for _ in range(max(min(most, self._size), fewest))]
-            self._asked = Request(
-                self._key, self._size, self._period, entries, fewest, gap, longest_wait
+            if gap:  # calls go singly, unless the store is too slow for that
+                most = min(most, math.ceil(2 * self._store.round_trip / gap))
+            count = max(min(most, self._size, _MOST_BOOKED), fewest)
+            entries = [next(_numbers) for _ in range(count)]
+            self._asked = self._send(
+                entries=entries, fewest=fewest, gap=gap * count, longest_wait=longest_wait
             )
-            self._send(self._asked)
         return math.inf
+
+    @property
+    def lapses_at(self) -> float:
+        """A call that left much later than it was booked for would age out of the log too soon."""
+        grace: float = self.margin / 2 * 2**self._lapses
+        return self._booked_for + min(grace, _MOST_GRACE_SECONDS)
+
+    def return_lapsed(self, now: float) -> None:
+        if self._booked and now > self.lapses_at and self._store.is_up:
+            self._lapses = min(self._lapses + 1, _MOST_LAPSES)
+            self._cancel_booking()
+            self._send(tells_others=self._fleet_used >= self._size)
 
     def note_answer(self, request: Request, answer: Answer, now: float) -> None:
         self._sent = _SampledLog(answer.used, [now + offset for offset in answer.sample])
-        own = len(self._recent(now)) + answer.booked
-        # Each replica counts for one call more, so that an idle one has a share too.
-        self._share = min((own + 1) / (answer.used + self._store.replicas), 1)
-        if self._asked and request.entries is self._asked.entries:
+        self.note_fleet_use(answer.used, now)
+        if request is self._asked:
             self._asked, self._booked = None, [*request.entries[: answer.booked]]
             self._booked_for = now + answer.wait
-            self._full_until = -math.inf if answer.booked else self._booked_for
+            if not answer.booked:
+                self._refused, self._refused_until = request.fewest, self._booked_for
 
     def spend(self, now: float, count: int = 1) -> None:
         if not self._store.is_up:
@@ -156,7 +180,7 @@ class SharedRateLimiter(RateLimiter):
             self._unused.append(call[1])
         self.change_rate(self._rate)
         if self._store.is_up:
-            self._send(Request(self._key, self._size, self._period, tells_others=True))
+            self._send(tells_others=True)
 
     def free(self, now: float) -> int:
         return len(self._booked) if self._store.is_up else super().free(now)
@@ -167,7 +191,9 @@ class SharedRateLimiter(RateLimiter):
     def free_at(self, now: float, ahead: int = 0, start: float = -math.inf) -> float:
         if ahead < len(self._booked):
             return max(self._booked_for, now, start)
-        return super().free_at(now, ahead - len(self._booked), max(start, self._full_until))
+        if ahead + 1 >= self._refused:
+            start = max(start, self._refused_until)
+        return super().free_at(now, ahead - len(self._booked), start)
 
     def spread(self, now: float) -> tuple[float, float]:
         last, interval = super().spread(now)
@@ -182,6 +208,10 @@ class SharedRateLimiter(RateLimiter):
         self._unused = (self._unused + self._booked)[-self._rate.calls :]
         self._booked = []
 
-    def _send(self, request: Request) -> None:
-        unused, self._unused = self._unused, []
-        self._store.send(request._replace(unused=unused), self)
+    def _send(self, **fields: Any) -> Request:
+        # A call leaves only when the answer is here, so up to a round trip after its booked time.
+        period = self._period + max(self._store.round_trip - self.margin / 2, 0)
+        request = Request(self._key, self._size, period, unused=self._unused, **fields)
+        self._unused = []
+        self._store.send(request, self)
+        return request

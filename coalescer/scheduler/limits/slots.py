@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Hashable
 
 _CALLS_REMEMBERED, _FEWEST_CALLS = 15, 3
-_MEMORY_SECONDS = 30.0  # an old slow spell must not have a new burst refused
+_MEMORY_SECONDS = 2.0  # with no call at work. An old slow spell must not have a new burst refused
 
 
 class Slots:

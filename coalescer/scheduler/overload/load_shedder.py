@@ -36,7 +36,9 @@ class LoadShedder:
     def admit(self, entry: Entry, now: float) -> None:
         """Check a new entry, and those whom its urgency has put further back."""
         window = entry.window
-        if not self._refuse_if_turn_is_late(entry, now) and window.entries.is_ranked:
+        # With a margin, so that few who are let in have to be refused after all their wait.
+        is_refused = self._refuse_if_turn_is_late(entry, now, self._conditions.margin)
+        if window.entries.is_ranked and not is_refused:
             self.shed_newest(window, now)
 
     def shed_newest(self, window: Window, now: float) -> None:
@@ -80,14 +82,13 @@ class LoadShedder:
             Refused([waiter], hold, self._retry_after(entry, hold, now)) if is_for_calls else None
         )
 
-    def _refuse_if_turn_is_late(self, entry: Entry, now: float) -> bool:
+    def _refuse_if_turn_is_late(self, entry: Entry, now: float, margin: float = 0) -> bool:
         conditions, window = self._conditions, entry.window
         time, hold = self._forecast.turn_of(entry, now)
         if time <= now:
             return False
         parts = min(conditions.most_room(window), conditions.policy.max_parts, window.waiting)
-        # With a margin, so that few who are let in have to be refused after all their wait.
-        excess = time + conditions.needed(window, parts) + conditions.margin - entry.deadline
+        excess = time + conditions.needed(window, parts) + margin - entry.deadline
         if excess <= 0:
             return False
         is_for_calls = hold in _LIMITS_ON_CALLS

@@ -13,9 +13,10 @@ from redis.asyncio.client import PubSub
 from coalescer.telemetry.logs import log_internal_error
 
 # A store that is slower than this holds up every call, so it counts as down.
-_CALL_SECONDS, _CONNECT_SECONDS = 0.5, 2.0
+_CALL_SECONDS, _CONNECT_SECONDS = 0.5, 3.0
 _RETRY_SECONDS = 1.0
 _CHECK_SECONDS = 5.0
+_FADING = 0.95  # of the longest round trip, with each new one
 
 
 class ScriptCall(NamedTuple):
@@ -40,7 +41,9 @@ class StoreConnection:
     def __init__(
         self, url: str, channel: str, scripts: Sequence[str], listener: StoreListener
     ) -> None:
+        self.round_trip = 0.0  # the longest of late, in seconds
         self._channel = channel
+        self._is_connected = False
         self._digests = {
             each: hashlib.sha1(each.encode(), usedforsecurity=False).hexdigest() for each in scripts
         }
@@ -49,14 +52,20 @@ class StoreConnection:
         self._pool = redis.asyncio.ConnectionPool.from_url(url, protocol=2)
         self._client = redis.asyncio.Redis(connection_pool=self._pool)
         self._calls: list[ScriptCall] = []
-        self._has_calls = asyncio.Event()
+        self._has_calls, self._is_idle = asyncio.Event(), asyncio.Event()
+        self._is_idle.set()
         self._task = asyncio.create_task(self._stay_connected())
 
     def call(self, call: ScriptCall) -> None:
+        if not (self._is_connected or self._calls):  # connecting may take longer than a call may
+            asyncio.get_running_loop().call_later(_CALL_SECONDS, self._fail_unless_connected)
         self._calls.append(call)
         self._has_calls.set()
+        self._is_idle.clear()
 
     async def close(self) -> None:
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._is_idle.wait(), _CALL_SECONDS)
         self._task.cancel()
         await asyncio.wait([self._task])
         await self._disconnect()
@@ -75,12 +84,12 @@ class StoreConnection:
             await asyncio.sleep(_RETRY_SECONDS)
 
     async def _work(self, news: PubSub) -> None:
-        async with asyncio.timeout(_CONNECT_SECONDS):
-            for script in self._digests:
-                await self._client.script_load(script)
-            await news.subscribe(self._channel)
-            await news.get_message(timeout=None)  # the confirmation
-        await self._count_subscribers()
+        for script in self._digests:
+            await asyncio.wait_for(self._client.script_load(script), _CONNECT_SECONDS)
+        await asyncio.wait_for(news.subscribe(self._channel), _CONNECT_SECONDS)
+        await asyncio.wait_for(news.get_message(timeout=None), _CONNECT_SECONDS)  # it is confirmed
+        await self._count_subscribers(_CONNECT_SECONDS)  # on a connection that may be new
+        self._is_connected = True
         self._listener.store_connected()
         async with asyncio.TaskGroup() as tasks:
             tasks.create_task(self._listen(news))
@@ -104,23 +113,33 @@ class StoreConnection:
             pipeline = self._client.pipeline(transaction=False)
             for call in calls:
                 pipeline.evalsha(self._digests[call.script], 1, call.key, *call.arguments)
+            started = loop.time()
             async with asyncio.timeout(_CALL_SECONDS):
                 results = await pipeline.execute(raise_on_error=False)
+            self.round_trip = max(loop.time() - started, _FADING * self.round_trip)
             for call, result in zip(calls, results, strict=True):
                 if isinstance(result, Exception):
                     raise result
                 call.done(result)
+            if not self._calls:
+                self._is_idle.set()
             if loop.time() >= next_check:
-                await self._count_subscribers()
+                await self._count_subscribers(_CALL_SECONDS)
                 next_check = loop.time() + _CHECK_SECONDS
 
-    async def _count_subscribers(self) -> None:
-        async with asyncio.timeout(_CALL_SECONDS):
+    async def _count_subscribers(self, seconds: float) -> None:
+        async with asyncio.timeout(seconds):
             ((_, count),) = await self._client.pubsub_numsub(self._channel)
         self._listener.note_subscribers(count)
 
+    def _fail_unless_connected(self) -> None:
+        if self._calls and not self._is_connected:
+            self._fail(_in_words(TimeoutError()))
+
     def _fail(self, cause: str) -> None:
+        self._is_connected = False
         self._calls.clear()
+        self._is_idle.set()
         self._listener.store_failed(cause)
 
     async def _disconnect(self, news: PubSub | None = None) -> None:

@@ -53,8 +53,12 @@ end
 if length > 0 then
   redis.call('PEXPIRE', key, math.ceil(time_at(-1) - now + ask.period))
 end
-if ask.news ~= '' then
-  redis.call('PUBLISH', ask.channel, ask.news)
+-- The others hear when the count has grown by a step, so that they know their shares of it.
+local step = ask.size / 50
+if ask.freed then
+  redis.call('PUBLISH', ask.channel, 'freed ' .. ask.subject .. ' ' .. length)
+elseif math.floor((used + booked) / step) > math.floor(used / step) then
+  redis.call('PUBLISH', ask.channel, 'used ' .. ask.subject .. ' ' .. length)
 end
 return answer
 """

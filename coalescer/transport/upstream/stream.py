@@ -18,7 +18,7 @@ from coalescer.wire import codings
 
 _READ_FAILURES = (aiohttp.ClientError, aiohttp.http.HttpProcessingError, OSError)
 # What a body is always given for its next piece, so that a head that is just in time is of use.
-_GRACE_SHARE, _MOST_GRACE_SECONDS = 0.3, 1.0
+_GRACE_SHARE, _MOST_GRACE_SECONDS = 0.1, 1.0
 
 
 class Stream:

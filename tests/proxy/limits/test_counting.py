@@ -53,3 +53,23 @@ async def test_a_429_sets_a_pace_that_holds_no_lone_caller(dialect, settings, is
             assert (await send(proxy.url, read(n))).how == "direct; reason=alone"
         assert bool(proxy.metric("learned_pace_calls_per_second")) == is_learned
         assert not proxy.metric("holds_total")
+
+
+async def test_only_a_claimed_user_is_given_back_a_call_that_got_401():
+    settings = {"rate_limit": "2/1h", "rate_limit_scope": "user"}
+    with Origin(lambda request: reply(401)) as up, Proxy.to("graph", up.url, **settings) as proxy:
+        for token, last in ((jwt(), 401), ("Bearer opaque", 429)):
+            assert [(await send(proxy.url, read(1, token))).status for _ in "abc"] == [
+                401,
+                401,
+                last,
+            ]
+
+
+async def test_the_inputs_of_a_request_that_goes_direct_count_too():
+    workload = SUBJECTS["embeddings"].workload
+    settings = {"rate_limit": "7/1h", "rate_limit_unit": "items", "max_items": 3}
+    with workload.emulator() as up, Proxy.to("embeddings", up.url, **settings) as proxy:
+        ask = workload.embed([*"abcd"], "a")
+        assert (await send(proxy.url, ask)).how == "direct; reason=too_large"
+        assert (await send(proxy.url, ask)).status == 429

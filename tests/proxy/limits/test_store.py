@@ -8,6 +8,7 @@ import json
 import pytest
 import trustme
 
+from tests.emulators.array_workloads import SUBJECTS
 from tests.proxy.limits.ledger import Ledger, first, read, write
 from tests.proxy.test_reload import notices, reload
 from tests.support.client import send, send_all
@@ -79,6 +80,37 @@ async def test_items_are_shared_too():
     assert up.sizes == [8, 4]
 
 
+async def test_items_that_do_not_fit_neither_use_up_the_rest_nor_block_it():
+    workload = SUBJECTS["embeddings"].workload
+
+    def embed(name, count):
+        return workload.embed([f"{name}-{n}" for n in range(count)], "a")
+
+    settings = {"rate_limit": "10/1h", "rate_limit_unit": "items", "window": full_at(2)}
+    settings["window"]["max_wait"] = "300ms"
+    with workload.emulator() as up, Redis() as store, contextlib.ExitStack() as stack:
+        top = {"rate_limit_store": store.url}
+        one, two, three = (
+            stack.enter_context(Proxy.to("embeddings", up.url, top=top, **settings)) for _ in "abc"
+        )
+        assert await statuses((two, embed("a", 2))) == [200]
+        answers = await send_all(one.url, [embed("b", 5), embed("c", 5)])
+        assert sorted(answer.status for answer in answers) == [200, 429]
+        await until(lambda: [*map(store.client().zcard, store.client().keys())] == [7], "the rest")
+        assert await statuses((three, embed("d", 6)), (three, embed("e", 3))) == [429, 200]
+
+
+async def test_the_shares_of_a_fleet_that_has_lost_its_store_add_up_to_the_limit():
+    with Ledger() as up, fleet(up, 3, rate_limit="40/1h") as (store, *proxies):
+        for proxy, calls in zip(proxies, (2, 4, 12), strict=True):
+            await statuses(*[(proxy, read(1))] * calls)
+        store.stop()
+        await store_is_down(proxies, True)
+        for proxy in proxies:
+            await send_all(proxy.url, [read(f"{n}/photo/$value") for n in range(30)])
+    assert 35 <= len(up.log) <= 40
+
+
 async def test_a_forged_token_takes_nothing_from_the_user_whom_it_names():
     def check(work):
         return reply(401) if work.token.endswith("forged") else None
@@ -111,15 +143,15 @@ async def test_a_pause_reaches_every_replica_and_one_that_starts_later():
 
 
 async def test_a_store_that_comes_back_empty_is_told_of_the_calls_that_it_lost():
-    with Ledger() as up, fleet(up, rate_limit="8/1h") as (store, one, two):
+    with Ledger() as up, fleet(up, rate_limit="5/1h") as (store, one, two):
         await statuses(*[(one, read(1))] * 3)
         store.stop()
         await store_is_down([one, two], True)
         assert "last share" in notices(one)[0]
-        assert await statuses(*[(two, read(1))] * 4) == [200] * 4
+        assert await statuses(*[(two, read(1))] * 2) == [200, 429]
         store.start()
         await store_is_down([one, two], False)
-        await until(lambda: [*map(store.client().zcard, store.client().keys())] == [7], "the calls")
+        await until(lambda: [*map(store.client().zcard, store.client().keys())] == [4], "the calls")
         assert await statuses((one, read(1)), (two, read(1))) == [200, 429]
         assert [len(one.events(f"rate_limit_store_{word}")) for word in ("down", "up")] == [1, 1]
         assert not notices(one)

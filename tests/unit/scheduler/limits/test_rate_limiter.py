@@ -181,3 +181,9 @@ def test_a_request_that_is_larger_than_the_limit_goes_by_itself_once_all_is_free
     sizes = iter([1, 9, 1])
     run = Simulation(policy, [0, 0.1, 0.1], 0.02, make=lambda _: caller(items=next(sizes)))
     assert [(batch.cost, int(batch.started)) for batch in run.batches] == [(1, 0), (9, 1), (1, 2)]
+
+
+def test_a_spare_call_counts_for_its_items():
+    scheduler = scheduler_for(SERIAL._replace(rate_limit=Rate(100, 60), counts_items=True))
+    assert scheduler.spare_permit(caller(items=30).part, 0).cost == 30
+    assert scheduler.spare_permit(caller(items=30).part, 30) is None

@@ -40,7 +40,7 @@ def test_twice_the_capacity_gets_the_capacity_in_time(policy, latency, capacity,
     in_time = sum(took <= policy.timeout for _, took in run.answered)
     assert in_time >= 0.95 * capacity * arrivals[-1]
     assert in_time >= 0.995 * len(run.answered)
-    assert run.waits_in_vain.count(0) >= 0.8 * len(run.refused)
+    assert sum(wait < 0.3 for wait in run.waits_in_vain) >= 0.8 * len(run.refused)
 
 
 def test_a_burst_that_fits_its_timeout_is_served_whole():
@@ -120,3 +120,20 @@ def test_lanes_that_are_paused_do_not_count_as_ahead_for_a_slot():
     scheduler.take(3)
     scheduler.add(free := caller(deadline=5), 3)
     assert members(scheduler.take(3)[0]) == [free]
+
+
+def test_some_slow_calls_among_quick_ones_are_no_overload():
+    seconds = itertools.cycle([0.8, 0.02, 0.02, 0.02, 0.02])
+    arrivals = [n / 3 for n in range(100)]
+    assert not Simulation(ONE_SLOT, arrivals, lambda batch: next(seconds)).refused
+
+
+def test_a_slow_spell_that_is_over_refuses_nobody():
+    policy = ONE_SLOT._replace(max_in_flight=4, max_parts=1)
+    run = Simulation(policy, [0] * 4 + [5] * 60, lambda batch: 0.05 if batch.started else 1.9)
+    assert not run.refused
+
+
+def test_a_first_burst_is_cut_down_as_soon_as_calls_have_been_measured():
+    run = Simulation(ONE_SLOT._replace(max_parts=1), [0] * 200, 0.04)
+    assert len(run.answered) >= 45 and max(run.waits_in_vain) < 0.2
