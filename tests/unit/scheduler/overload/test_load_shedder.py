@@ -40,7 +40,9 @@ def test_twice_the_capacity_gets_the_capacity_in_time(policy, latency, capacity,
     in_time = sum(took <= policy.timeout for _, took in run.answered)
     assert in_time >= 0.95 * capacity * arrivals[-1]
     assert in_time >= 0.995 * len(run.answered)
-    assert sum(wait < 0.3 for wait in run.waits_in_vain) >= 0.8 * len(run.refused)
+    # Other credentials' later arrivals take turns too, which no forecast can know.
+    soon, share = (0, 0.8) if lanes == 1 else (0.3, 0.7)
+    assert sum(wait <= soon for wait in run.waits_in_vain) >= share * len(run.refused)
 
 
 def test_a_burst_that_fits_its_timeout_is_served_whole():
