@@ -4,21 +4,29 @@ BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 IMAGE_PYTHON := $(shell sed -n 's/^ARG BASE=python:\([0-9.]*\).*/\1/p' Dockerfile)
 IMAGE_VENV := .venv-$(IMAGE_PYTHON)
+MAIN_SUITES := --numprocesses 3 --ignore tests/deploy --ignore tests/real
+PROXY_TOOLS := curl:curl redis-server:redis-server
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 # The tests start hundreds of proxies, and each would compile the whole package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-aiohttp test-python test-real lint test-deploy bench bench-real bench-smoke soak dist chart-files clean
+.PHONY: demo test test-slow test-aiohttp test-python test-real lint test-deploy bench bench-real bench-smoke soak dist chart-files clean
 
 demo: $(VENV)/.run
 	@$(BIN)/coalescer demo $(ARGS)
 
 test: $(VENV)/.test tests/servers/node_modules/.installed
-	.ci/apt-install curl:curl redis-server:redis-server
-	$(BIN)/pytest --numprocesses 3 --ignore tests/deploy --ignore tests/real $(ARGS)
+	.ci/apt-install curl:curl
+	$(BIN)/pytest $(MAIN_SUITES) -m 'not slow' $(ARGS)
+
+# Faults and throttles in every dialect, the random mixes, Redis and Azurite.
+test-slow: $(VENV)/.test tests/servers/node_modules/.installed
+	.ci/apt-install $(PROXY_TOOLS)
+	$(BIN)/pytest $(MAIN_SUITES) -m slow $(ARGS)
 
 # The proxy suite again, on each end of the aiohttp range that pyproject.toml allows.
 test-aiohttp: $(VENV)/.test
+	.ci/apt-install $(PROXY_TOOLS)
 	.ci/with-aiohttp 'aiohttp==3.13.0' $(BIN)/pytest --numprocesses 3 tests/proxy $(ARGS)
 	.ci/with-aiohttp 'aiohttp<4' $(BIN)/pytest --numprocesses 3 tests/proxy $(ARGS)
 
@@ -26,7 +34,7 @@ test-aiohttp: $(VENV)/.test
 test-python:
 	python=$$(.ci/find-python $(IMAGE_PYTHON)) && \
 		$(MAKE) PYTHON="$$python" VENV=$(IMAGE_VENV) $(IMAGE_VENV)/.test
-	.ci/apt-install curl:curl
+	.ci/apt-install $(PROXY_TOOLS)
 	PATH="$(CURDIR)/$(IMAGE_VENV)/bin:$$PATH" $(IMAGE_VENV)/bin/pytest \
 		--numprocesses 3 tests/unit tests/proxy $(ARGS)
 

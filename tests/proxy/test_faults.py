@@ -13,6 +13,8 @@ from tests.support.client import send, send_all
 from tests.support.proxy import Proxy
 from tests.support.waiting import at_rest, full_at, problem, queued, start, start_in_order, until
 
+pytestmark = pytest.mark.slow
+
 NOTHING_RAN = {"envelope_429": 429}
 graph = WORKLOADS["graph"]
 

@@ -19,6 +19,8 @@ from tests.support.proxy import Proxy
 from .blobs import ACCOUNT, ACCOUNT_SAS, EXPIRY, KEY, SHARED_KEY, blob_names, make_container, tiers
 from .harness import in_threads, window_of
 
+pytestmark = pytest.mark.slow
+
 CREDENTIALS = {
     "shared-key": lambda container: SHARED_KEY,
     "account-sas": lambda container: ACCOUNT_SAS,

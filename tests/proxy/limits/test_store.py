@@ -18,6 +18,8 @@ from tests.support.redis import Redis
 from tests.support.tokens import jwt
 from tests.support.waiting import full_at, problem, until
 
+pytestmark = pytest.mark.slow
+
 REFUSED = (429, "rate_limited", "not_run")
 
 
