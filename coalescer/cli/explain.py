@@ -8,7 +8,7 @@ import click
 
 from coalescer.batching import groups
 from coalescer.batching.context import policy_of
-from coalescer.cli import masking
+from coalescer.cli.masking import MASK, Masker
 from coalescer.cli.options import Source, with_source
 from coalescer.config.build import FOR_ANY_COMMAND
 from coalescer.config.lint.advice import on_routes
@@ -172,17 +172,16 @@ def _cure(request: Request, direct: Direct, planner: Planner) -> str:
 def _bulk_call(part: Part, planner: Planner) -> list[str]:
     """The call that would be made of this request alone. Others would add their items to it."""
     call, target = planner.dialect.encode([part]).request, planner.target
-    copied = [pair.partition("=")[0] for pair in part.request.query.split("&")]
+    masker = Masker(target, part.request)
     # The items follow the lane's own URL, and are what the reader has come to see.
     own = part.lane.endpoint
     items = call.uri[len(own) :] if call.uri.startswith(own) else ""
-    start = masking.in_query(masking.from_environment(call.uri.removesuffix(items), target), copied)
-    items = masking.from_environment(items, target)
-    shown = [f"{call.method} {target.upstream.origin}{start}{items}"]
+    uri = masker.uri(call.uri.removesuffix(items)) + masker.text(items)
+    shown = [f"{call.method} {target.upstream.origin}{uri}"]
     for name, value in call.headers:
         is_plain = name.lower() in ("accept", "content-type")
-        shown.append(f"{name.lower()}: {value if is_plain else masking.MASK}")
-    body = masking.from_environment(masking.in_json(call.body.decode(errors="replace")), target)
+        shown.append(f"{name.lower()}: {value if is_plain else MASK}")
+    body = masker.body(call.body)
     shown += re.split(r"\r?\n", body[:_LONGEST_BODY]) if body else []
     if len(body) > _LONGEST_BODY:
         shown.append(f"... and {len(body) - _LONGEST_BODY:,} more characters")
@@ -197,7 +196,7 @@ def _printable(line: str) -> str:
 
 def _batched(part: Part, planner: Planner) -> list[str]:
     lane, window = part.lane, planner.target.window
-    url = _QUERY_VALUE.sub(r"\1=***", masking.from_environment(lane.endpoint, planner.target))
+    url = _QUERY_VALUE.sub(r"\1=***", Masker(planner.target, part.request).text(lane.endpoint))
     lines = ["verdict   batched", f"lane      {planner.dialect.batch_method(lane)} {url}"]
     if lane.variant:
         lines.append(f"          for {lane.variant}")

@@ -92,8 +92,8 @@ class Embeddings(ArrayDialect):
 
     def items_of(self, request: Request) -> int:
         read = arrays.read_request(request.body)
-        inputs = read and _read_inputs(read[0].get("input"), b"[]")
-        return inputs.size.inputs if inputs else 1
+        inputs = read and read[0].get("input")
+        return len(inputs) if type(inputs) is list and inputs and not _is_tokens(inputs) else 1
 
     def locate(self, request: Request) -> str | Direct:
         if not request.path.endswith("/embeddings"):

@@ -57,8 +57,9 @@ class StoreConnection:
         self._task = asyncio.create_task(self._stay_connected())
 
     def call(self, call: ScriptCall) -> None:
-        if not (self._is_connected or self._calls):  # connecting may take longer than a call may
-            asyncio.get_running_loop().call_later(_CALL_SECONDS, self._fail_unless_connected)
+        # Calls wait longer for the first connection, since without it the limit is not shared.
+        if not (self._is_connected or self._calls):
+            asyncio.get_running_loop().call_later(_CONNECT_SECONDS, self._fail_unless_connected)
         self._calls.append(call)
         self._has_calls.set()
         self._is_idle.clear()

@@ -66,10 +66,11 @@ async def test_only_a_claimed_user_is_given_back_a_call_that_got_401():
             ]
 
 
-async def test_the_inputs_of_a_request_that_goes_direct_count_too():
+@pytest.mark.parametrize(("last", "reason"), [("d", "too_large"), ("", "body")])
+async def test_the_inputs_of_a_request_that_goes_direct_count_too(last, reason):
     workload = SUBJECTS["embeddings"].workload
     settings = {"rate_limit": "7/1h", "rate_limit_unit": "items", "max_items": 3}
     with workload.emulator() as up, Proxy.to("embeddings", up.url, **settings) as proxy:
-        ask = workload.embed([*"abcd"], "a")
-        assert (await send(proxy.url, ask)).how == "direct; reason=too_large"
+        ask = workload.embed([*"abc", last], "a")
+        assert (await send(proxy.url, ask)).how == f"direct; reason={reason}"
         assert (await send(proxy.url, ask)).status == 429

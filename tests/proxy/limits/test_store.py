@@ -200,6 +200,15 @@ async def test_no_request_is_lost_while_the_store_and_the_replicas_come_and_go(f
     assert min(late - early for early, late in zip(starts, starts[40:], strict=False)) > 0.7
 
 
+async def test_a_new_replica_waits_for_a_store_that_is_slow_to_connect():
+    with Ledger() as up, fleet(up, 1, rate_limit="1/1h") as (store, one):
+        assert await statuses((one, read(1))) == [200]
+        store.freeze()
+        with replica(up, store.url, rate_limit="1/1h") as late:
+            asyncio.get_running_loop().call_later(0.8, store.thaw)
+            assert problem(await send(late.url, read(1))) == REFUSED
+
+
 async def test_a_store_that_was_never_reached_leaves_the_whole_limit():
     url = f"redis://127.0.0.1:{closed_port()}"
     with Ledger() as up, replica(up, url, rate_limit="2/1h") as proxy:

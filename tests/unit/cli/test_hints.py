@@ -228,6 +228,32 @@ def test_the_bulk_call_holds_no_secret(save):
     assert json.loads(shown) == {"texts": [{"input": sent, "licence": "***", "apiKey": "***"}]}
 
 
+@pytest.mark.parametrize("value", [["hush"], 8675309, {"user": "u", "token": "hush", "k": "hush"}])
+def test_a_secret_member_is_masked_whatever_it_holds(save, value):
+    body = json.dumps({"credentials": value, "text": "a"})
+    result = run("explain", save(api=bulk(CLASSIFY)), "POST", "/classify", *JSON, "-d", body)
+    assert json.loads(bulk_call(result)[-1]) == {"texts": [{"credentials": "***", "text": "a"}]}
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"bulk": "POST /users/batch", "body": {"key": "{k}"}, "into": "/ids"},
+        {"bulk": "GET /{k}/users", "into": "?ids,"},
+    ],
+)
+def test_a_secret_is_masked_wherever_the_template_puts_it(save, changes):
+    path = save(api=bulk(LOOKUP | {"call": "GET /users/{id}?api_key={k}"} | changes))
+    result = run("explain", path, "GET", "/users/7?api_key=hush%3D1")
+    assert "***" in "".join(bulk_call(result)) and "hush" not in result.output
+
+
+def test_the_template_s_own_parameters_are_shown(save):
+    endpoint = {"call": "GET /users/{id}?v=2", "bulk": "GET /users?v=2", "into": "?ids,"}
+    result = run("explain", save(api=bulk(LOOKUP | endpoint)), "GET", "/users/7?v=2")
+    assert bulk_call(result) == ["GET https://api.example/users?v=2&ids=7"]
+
+
 def test_a_whole_call_from_the_environment_is_masked(save):
     path = save(api=bulk(LOOKUP | {"bulk": "${BULK}", "into": "?ids"}))
     result = run("explain", path, "GET", "/users/7", env={"BULK": "GET /hush/users?a=hush"})
