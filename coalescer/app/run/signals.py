@@ -32,7 +32,9 @@ _WITNESS = """
 import os, signal, sys
 while asked := os.read(0, 1):
     got = asked[0] in signal.sigpending()
-    if got:
+    if got and hasattr(signal, "sigtimedwait"):
+        signal.sigtimedwait(asked, 0)  # a stop may just have discarded a SIGCONT, or the reverse
+    elif got:
         signal.sigwait(asked)
     os.write(1, bytes([got]))
 import shutil
@@ -62,6 +64,9 @@ class Witness:
             # A stop that we sent may have come after the group's SIGCONT.
             if not has_it or (number == signal.SIGCONT and self._has_sent_a_stop):
                 os.kill(pid, number)
+                if number == signal.SIGCONT:
+                    # That undid any stop that the group got since, so we must pass it on too.
+                    self._ask(signal.SIGTSTP)
             if number in (signal.SIGTSTP, signal.SIGCONT):
                 self._has_sent_a_stop = number == signal.SIGTSTP and not has_it
 

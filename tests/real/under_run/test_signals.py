@@ -6,6 +6,7 @@ import select
 import signal
 import subprocess
 import sys
+import time
 
 import pytest
 
@@ -98,6 +99,7 @@ def test_a_job_is_suspended_and_continued(wrapper, send):
     with job(*wrapper, "sh", "-c", script) as process:
         for _ in range(2):
             if send:
+                time.sleep(0.3)  # two signals in one instant may reach the wrapper in either order
                 send(process.pid, signal.SIGTSTP)
             assert os.WSTOPSIG(os.waitpid(process.pid, os.WUNTRACED)[1]) == signal.SIGTSTP
             process.stdin.write(b"again\n")
