@@ -15,6 +15,7 @@ from coalescer.config.settings import Target
 
 _MOST_SECONDS = 900
 _SLOTS = Target.max_in_flight
+_WAVE = 8  # times the queue's bound; the proxy admits that many under a limit of 20,000 open files
 
 
 def soak(requests: int) -> None:
@@ -51,7 +52,7 @@ def soak(requests: int) -> None:
 
 
 async def _flood(ours: Server, bound: int) -> list[list[object]]:
-    """Fill the slots and the queue, then offer ten times the bound, wave after wave."""
+    """Fill the slots and the queue, then offer many times the bound, wave after wave."""
     pool, path = Callers(ours.port), "/g" + GRAPH
     stuck: list[asyncio.Task[Timed]] = []
     while (now := ours.status())["in_flight"] < _SLOTS or now["queued_requests"] < bound:
@@ -60,9 +61,9 @@ async def _flood(ours: Server, bound: int) -> list[list[object]]:
         stuck += await pool.launch(path, [0] * 100)
         await asyncio.sleep(0.02)
     rows: list[list[object]] = [["queue full", 0, "", "", f"{ours.resident_mb():.1f}"]]
-    await pool.connect(10 * bound)
+    await pool.connect(_WAVE * bound)
     for wave in (1, 2, 3):
-        offsets = [n / 5000 for n in range(10 * bound)]
+        offsets = [n / 5000 for n in range(_WAVE * bound)]
         results = await asyncio.gather(*await pool.launch(path, offsets))
         if {result.status for result in results} != {503}:
             raise SystemExit("a request past the queue's bound was not refused")
@@ -80,7 +81,9 @@ def overload(bound: int) -> None:
         servers.coalescer(service, g={"max_queued": bound}) as ours,
     ):
         rows = uvloop.run(_flood(ours, bound))
-    title = f"Overload: a stalled upstream, `max_queued: {bound}`, and {10 * bound:,} more callers"
+    title = (
+        f"Overload: a stalled upstream, `max_queued: {bound}`, and {_WAVE * bound:,} more callers"
+    )
     table(title, ["", "refused", "median ms", "p99 ms", "resident MB"], rows)
 
 
