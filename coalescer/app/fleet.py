@@ -44,8 +44,9 @@ class Fleet:
 
     async def close(self) -> None:
         """What it has booked goes back first."""
-        for limiter in self._limits.rate_limiters.shared() if self._limits.store is self else ():
-            limiter.return_lapsed(math.inf)
+        if self._limits.store is self:
+            for limiter in self._limits.rate_limiters.shared():
+                limiter.return_lapsed(math.inf)
         await self._connection.close()
         self.is_closed = True
 

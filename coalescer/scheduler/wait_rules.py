@@ -184,7 +184,7 @@ def _busy(window: Window, conditions: Conditions, now: float, wait: Wait) -> flo
     if (
         detector
         and window.in_flight < detector.allowed
-        and (window.in_flight or detector.width > 1)
+        and (window.in_flight or detector.capacity > 1)
     ):
         return None
     if window.in_flight:

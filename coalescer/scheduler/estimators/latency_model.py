@@ -37,12 +37,15 @@ class LatencyModel:
             self._fitted, self.is_known = now, True
             self._fit()
 
+    def usual_for(self, parts: int) -> float:
+        return self.base + parts * self.per_part
+
     def seconds_for(self, parts: int) -> float:
-        return self.base + parts * self.per_part + self.spread
+        return self.usual_for(parts) + self.spread
 
     def longest_for(self, parts: int) -> float:
         """What nearly every call takes at most. One that hung does not decide it."""
-        return self.base + parts * self.per_part + min(_SPREADS * self.spread, self._worst)
+        return self.usual_for(parts) + min(_SPREADS * self.spread, self._worst)
 
     def forget_if_idle(self, since: float) -> None:
         """Call before a call that began at `since` is noted. A slow spell may be long over."""

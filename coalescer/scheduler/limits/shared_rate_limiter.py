@@ -127,9 +127,7 @@ class SharedRateLimiter(RateLimiter):
     def book(self, now: float, fewest: int, most: int, gap: float, longest_wait: float) -> float:
         if not self._store.is_up:
             return now
-        if self._booked and now > self.lapses_at:
-            self._lapses = min(self._lapses + 1, _MOST_LAPSES)
-            self._cancel_booking()
+        self._cancel_if_lapsed(now)
         if len(self._booked) >= fewest:
             return self._booked_for
         if fewest >= self._refused and self._refused_until > now:
@@ -152,9 +150,7 @@ class SharedRateLimiter(RateLimiter):
         return self._booked_for + min(grace, _MOST_GRACE_SECONDS)
 
     def return_lapsed(self, now: float) -> None:
-        if self._booked and now > self.lapses_at and self._store.is_up:
-            self._lapses = min(self._lapses + 1, _MOST_LAPSES)
-            self._cancel_booking()
+        if self._store.is_up and self._cancel_if_lapsed(now):
             self._send(tells_others=self._fleet_used >= self._size)
 
     def note_answer(self, request: Request, answer: Answer, now: float) -> None:
@@ -203,6 +199,13 @@ class SharedRateLimiter(RateLimiter):
         while self._own and self._own[0][0] + self._period <= now:
             self._own.popleft()
         return self._own
+
+    def _cancel_if_lapsed(self, now: float) -> bool:
+        if not (self._booked and now > self.lapses_at):
+            return False
+        self._lapses = min(self._lapses + 1, _MOST_LAPSES)
+        self._cancel_booking()
+        return True
 
     def _cancel_booking(self) -> None:
         self._unused = (self._unused + self._booked)[-self._rate.calls :]
