@@ -19,7 +19,7 @@ test: $(VENV)/.test tests/servers/node_modules/.installed
 	.ci/apt-install curl:curl
 	$(BIN)/pytest $(MAIN_SUITES) -m 'not slow' $(ARGS)
 
-# Faults and throttles in every dialect, the random mixes, Redis and Azurite.
+# The tests that need Redis or Azurite.
 test-slow: $(VENV)/.test tests/servers/node_modules/.installed
 	.ci/apt-install $(PROXY_TOOLS)
 	$(BIN)/pytest $(MAIN_SUITES) -m slow $(ARGS)

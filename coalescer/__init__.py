@@ -6,4 +6,4 @@ Every module is private. The public interface is the command line, the config fi
 HTTP headers and the metrics.
 """
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"

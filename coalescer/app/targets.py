@@ -183,7 +183,7 @@ class Targets:
         dispatcher, now = running.service.dispatcher, time.monotonic()
         store = running.limits.store
         return in_hand._replace(
-            batching_suspended=dispatcher.breaker.open_count(now),
+            batching_suspended=dispatcher.learner.breaker.open_count(now),
             rate_limit_used_ratio=running.limits.rate_limiters.busiest_share(now),
             rate_limit_store_down=int(bool(store and not store.is_up)),
             learned_pace_calls_per_second=running.limits.paces.slowest(now),

@@ -15,7 +15,7 @@ from coalescer.transport.upstream.client import Upstream
 
 class CallKind(enum.IntEnum):
     BATCH = enum.auto()
-    FOLLOW_UP = enum.auto()  # for a batch's sake: a poll, or a probe of the server's size limit
+    FOLLOW_UP = enum.auto()  # for a batch's sake: a poll, or a probe that does nothing
     DIRECT = enum.auto()
     VERIFY = enum.auto()
 

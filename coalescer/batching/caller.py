@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import msgspec
 
+from coalescer.batching.control import Control
 from coalescer.batching.handling import Handling
-from coalescer.batching.probe import Probe
 from coalescer.dialects.parts import Direct, Part, Reason
 from coalescer.errors import Outcome, Problem
 from coalescer.messages import Request, Response
@@ -118,7 +118,7 @@ class Attempt(Waiter, kw_only=True):
     reason: Reason = Reason.ALONE  # for `Coalescer-Status`, if it goes direct
     tries: Tries = Tries()
     split: Hashable = None  # in the mode SPLIT, only attempts with the same value share a batch
-    probe: Probe | None = None  # if its batch was refused, and its direct answer may show why
+    control: Control | None = None  # if its batch failed, and its direct answer may show why
     on_new_connection: bool = False
     is_repeatable: bool = True  # not if its body is streamed
     is_waiting: bool = False  # the queue keeps its deadline

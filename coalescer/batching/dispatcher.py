@@ -5,15 +5,13 @@ import time
 from collections.abc import Callable
 
 from coalescer.batching.batches.batch_call import BatchCall
-from coalescer.batching.batches.recovery import Recovery
 from coalescer.batching.batches.sent_batch import SentBatch
 from coalescer.batching.caller import PLANNED, Attempt
 from coalescer.batching.context import Context
 from coalescer.batching.egress import Egress
-from coalescer.batching.failures.circuit_breaker import CircuitBreaker
-from coalescer.batching.failures.quarantine import Quarantine
+from coalescer.batching.failures.learning import Learner
 from coalescer.batching.queue import Queue
-from coalescer.dialects.parts import Lane, Reason
+from coalescer.dialects.parts import Lane
 from coalescer.messages import Request
 from coalescer.scheduler.limits.upstream_limits import UpstreamLimits
 from coalescer.scheduler.permit import Batch, Permit
@@ -32,22 +30,15 @@ class Dispatcher:
         lane_of: Callable[[Request], Lane],
     ) -> None:
         self.queue = Queue(context, limits, self._start_batch_call)
-        self.breaker = CircuitBreaker(context.dialect, lambda: context.target)
-        self._quarantine = Quarantine()
-        self.egress = Egress(context, upstream, self.queue, self.breaker, self._quarantine, lane_of)
+        self.learner = Learner(context, self.queue.scheduler.conditions)
+        self.egress = Egress(context, upstream, self.queue, lane_of)
         self.calls: set[asyncio.Task[None]] = set()  # that belong to no one caller
         self._context = context
-        size_limits = self.queue.scheduler.size_limits
-        self._recovery = Recovery(context, self.breaker, size_limits, limits.paces)
 
     def submit(self, attempt: Attempt, now: float) -> None:
         """Every attempt begins here. Raises the Problem of a bound that it would pass."""
-        if attempt.mode is _BATCH:
-            breaker, quarantine = self.breaker, self._quarantine
-            if breaker.records and breaker.is_open(attempt.part.lane, now):
-                attempt.mode, attempt.reason = SendMode.ALONE, Reason.BATCH_UNAVAILABLE
-            elif quarantine.records and quarantine.holds(attempt, now):
-                attempt.mode, attempt.reason = SendMode.ALONE, Reason.SUSPECT
+        if attempt.mode is _BATCH and (reason := self.learner.reason_to_go_direct(attempt, now)):
+            attempt.mode, attempt.reason = SendMode.ALONE, reason
         self.queue.add(attempt, now, is_bounded=attempt.caller.phase is PLANNED)
 
     def let_finish(self, call: asyncio.Task[None], permit: Permit) -> None:
@@ -70,7 +61,7 @@ class Dispatcher:
 
     def _start_batch_call(self, batch: Batch, by_part: list[list[Attempt]]) -> None:
         sent = SentBatch(batch, by_part, self._context, self.queue, self.egress)
-        call = BatchCall(sent, self._context, self.breaker, self._recovery)
+        call = BatchCall(sent, self._context, self.learner)
         self._keep(self._context.loop.create_task(call.run()))
 
     def _keep(self, call: asyncio.Task[None]) -> None:

@@ -5,14 +5,9 @@ import time
 from collections.abc import Callable
 
 from coalescer.batching.call import Call, CallKind
-from coalescer.batching.caller import Attempt
 from coalescer.batching.context import Context
-from coalescer.batching.failures.circuit_breaker import CircuitBreaker
-from coalescer.batching.failures.quarantine import Quarantine
 from coalescer.batching.queue import Queue
-from coalescer.dialects.common.limit_errors import fingerprint
-from coalescer.dialects.common.refusals import Trouble
-from coalescer.dialects.parts import NO_LANE, Lane, Reason
+from coalescer.dialects.parts import NO_LANE, Lane
 from coalescer.messages import Request, Response
 from coalescer.scheduler.permit import Permit
 from coalescer.transport.upstream.client import Upstream
@@ -28,16 +23,12 @@ class Egress:
         context: Context,
         upstream: Upstream,
         queue: Queue,
-        breaker: CircuitBreaker,
-        quarantine: Quarantine,
         lane_of: Callable[[Request], Lane],
     ) -> None:
         """`lane_of` gives as much of an unbatchable request's lane as its head shows."""
         self.upstream = upstream
         self._context = context
         self._queue = queue
-        self._breaker = breaker
-        self._quarantine = quarantine
         self._lane_of = lane_of
 
     async def open(self, call: Call) -> Stream:
@@ -67,7 +58,6 @@ class Egress:
 
     async def _send(self, call: Call) -> Stream:
         assert not call.permit.is_released
-        attempt = call.attempt
         stream = await (call.upstream or self.upstream).open(
             call.request,
             call.deadline,
@@ -84,23 +74,8 @@ class Egress:
             self._queue.note_throttle(call.permit, call.request, wait)
         elif call.status == 401:
             self._queue.note_unauthorized(call.permit, call.request)
-        if attempt and (attempt.probe or attempt.reason is Reason.SUSPECT):
-            self._note_blame(attempt, call.status)
         return stream
 
     def _is_for_whole_lane(self, call: Call) -> bool:
-        dialect = self._context.dialect
-        return dialect.throttles_batches if call.kind is CallKind.BATCH else dialect.throttles_calls
-
-    def _note_blame(self, attempt: Attempt, status: int) -> None:
-        """A direct answer shows whether a refused batch was this request's fault."""
-        probe, attempt.probe, now = attempt.probe, None, time.monotonic()
-        if probe and probe.is_confirmed_by(status):
-            self._breaker.note_failure(probe.lane, probe.trouble, probe.reply, now)
-        if probe and probe.trouble is Trouble.PART and 400 <= status == probe.reply.status:
-            self._queue.scheduler.size_limits.lift(probe.lane, fingerprint(probe.reply))
-        if attempt.reason is Reason.SUSPECT or (probe and probe.trouble is Trouble.PART):
-            if status >= 400:
-                self._quarantine.add(attempt, now)
-            else:
-                self._quarantine.note_good_answer(attempt)
+        """For a batch call, that is for its recovery to say."""
+        return call.kind is not CallKind.BATCH and self._context.dialect.throttles_calls

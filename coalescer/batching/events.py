@@ -45,7 +45,7 @@ class EventListener:
         """With an answer or without. A streamed answer counts until its head has come."""
 
     def batch_failed(self, batch: Batch, problem: Problem) -> None:
-        """Not for a refusal, nor where further attempts will find the part that was at fault."""
+        """If it cost a write its answer, or if nothing shows why it failed."""
 
     def request_retried(self, caller: Caller, cause: str) -> None:
         pass

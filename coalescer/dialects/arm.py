@@ -10,9 +10,8 @@ import msgspec
 from msgspec.structs import replace
 
 from coalescer.dialects import base
-from coalescer.dialects.common import refusals, replies, rules
+from coalescer.dialects.common import replies, rules
 from coalescer.dialects.common.headers import TRACE_HEADERS
-from coalescer.dialects.common.refusals import Refusal
 from coalescer.dialects.parts import (
     ASK_DIRECTLY,
     BatchRequest,
@@ -25,6 +24,7 @@ from coalescer.dialects.parts import (
     Reason,
     Result,
 )
+from coalescer.dialects.verdict import Cause, Verdict
 from coalescer.errors import MalformedError, Outcome
 from coalescer.messages import BODILESS_STATUSES, Request, Response, is_json_type
 from coalescer.wire import json_text
@@ -69,7 +69,6 @@ class Arm(base.Dialect):
     stretched_parts = default_parts  # polls would spend the calls that a larger batch saves
     part_overhead = len('{"name":"",,') + 36
     batch_overhead = len('{"requests":[]}')
-    throttles_batches = False  # `/batch` has a quota of its own; direct calls may still pass
     binds_by_url = True  # a caller's own batch request may hold absolute URLs
     pages_in_properties = True  # Cost Management puts it there
     # Parts have only been seen to carry telemetry, so any header that changes the answer is lost.
@@ -166,12 +165,11 @@ class Arm(base.Dialect):
             decoded.follow = Follow(page.next_link, 0)
         return _CALL_HEADERS.add(decoded, batch, reply)
 
-    def refusal(self, batch: BatchRequest, reply: Response) -> Refusal:
-        usual = super().refusal(batch, reply)
-        # The batch call spends the tenant's reads, and most parts their subscription's.
-        if usual is refusals.TURNED_AWAY:  # it has said that no batch will pass for a while
-            return refusals.PERHAPS_THE_BATCH
-        return refusals.PERHAPS_THROTTLED if usual is refusals.THROTTLED else usual
+    def verdict(self, batch: BatchRequest, reply: Response) -> Verdict:
+        usual = super().verdict(batch, reply)
+        # The batch call spends the tenant's reads, and most parts their subscription's. So direct
+        # calls may still pass.
+        return Verdict(usual.outcome) if usual.cause is Cause.RATE_LIMITED else usual
 
     def why_refused(self, lane: Lane, reply: Response) -> str:
         if reply.status != 429:

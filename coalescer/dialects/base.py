@@ -5,8 +5,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from coalescer.dialects.common import cookies, headers, refusals
-from coalescer.dialects.common.refusals import Refusal
+from coalescer.dialects.common import causes, cookies, headers
 from coalescer.dialects.parts import (
     BatchRequest,
     Decoded,
@@ -16,6 +15,7 @@ from coalescer.dialects.parts import (
     Lane,
     Part,
 )
+from coalescer.dialects.verdict import Probe, Verdict
 from coalescer.messages import Headers, Request, Response
 from coalescer.schema.values import Rate
 from coalescer.wire.dates import WAIT_HEADERS
@@ -50,11 +50,9 @@ class Dialect(abc.ABC):
     parts_per_quota: ClassVar[int] = 0  # how many requests of one quota may be in flight
     runs_parts_in_turn: ClassVar[bool] = False
     may_run_calls_in_turn: ClassVar[bool] = False  # as a model server does
-    # Whether a 429 is meant for all of the lane: one for a batch call, and one for any other call.
-    throttles_batches: ClassVar[bool] = True
-    throttles_calls: ClassVar[bool] = False
-    counts_items: ClassVar[bool] = False  # its quota may count what a call holds, such as tokens
-    # Headers of a general refusal that a write in doubt keeps on the proxy's own error.
+    throttles_calls: ClassVar[bool] = False  # a 429 for one direct call is meant for all its lane
+    quota_may_count_size: ClassVar[bool] = False  # what a call holds, such as tokens
+    # Headers of a refusal that a write in doubt keeps on the proxy's own error.
     refusal_headers: ClassVar[frozenset[str]] = WAIT_HEADERS
     part_overhead: ClassVar[int]  # the most that `encode` adds to a part's content
     batch_overhead: ClassVar[int]
@@ -138,16 +136,13 @@ class Dialect(abc.ABC):
     def decode(self, batch: BatchRequest, reply: Response) -> Decoded:
         """Read a reply whatever its status. Raises MalformedError if it is not a batch reply."""
 
-    def refusal(self, batch: BatchRequest, reply: Response) -> Refusal:
-        return refusals.usual_meaning(reply)
+    def verdict(self, batch: BatchRequest, reply: Response) -> Verdict:
+        """For a reply that `decode` does not take. The module `verdict` says what is proof."""
+        return causes.envelope_verdict(batch, reply)
 
-    def size_probe(self, lane: Lane, count: int) -> Request:
-        """For `Trouble.PERHAPS_SIZE`: a batch call of `count` parts that do nothing."""
-        raise NotImplementedError
-
-    def is_same_refusal(self, one: Response, other: Response) -> bool:
-        """For `Trouble.PERHAPS_SIZE`: whether two batch calls were refused for one cause."""
-        raise NotImplementedError
+    def probe(self, batch: BatchRequest, reply: Response, verdict: Verdict) -> Probe | None:
+        """If calls that do nothing could remove this verdict's doubt."""
+        return None
 
     def elaborate(self, request: Request, direct: Direct) -> Direct:
         """For the operator: `locate`'s refusal, with what takes too long to find each time."""
@@ -155,7 +150,7 @@ class Dialect(abc.ABC):
 
     def why_refused(self, lane: Lane, reply: Response) -> str:
         """For the operator, when batching is suspended: the likely cause, and the setting."""
-        return f"{self.batch_url(lane)} {refusals.usual_cause(reply)}"
+        return f"{self.batch_url(lane)} {causes.describe(reply.status)}"
 
     def batch_method(self, lane: Lane) -> str:
         """For messages."""
@@ -168,6 +163,10 @@ class Dialect(abc.ABC):
     def breaker_scope(self, lane: Lane) -> str:
         """Lanes with the same scope go direct together when their endpoint is missing."""
         return lane.endpoint
+
+    def unsafe_scope(self, lane: Lane) -> Hashable:
+        """Lanes with the same scope go direct for good after a reply that `is_unsafe`."""
+        return lane.variant
 
     def comparable(self, answer: Response) -> Response:
         """For `verify_reads`: the answer, less what is known to differ in a batch."""

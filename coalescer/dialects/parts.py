@@ -1,12 +1,13 @@
 """The words that the dialects and the batching core share."""
 
 import enum
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import msgspec
 
+from coalescer.dialects.verdict import Cause, Verdict
 from coalescer.errors import Outcome
 from coalescer.messages import Header, Headers, Request, Response
 
@@ -107,6 +108,7 @@ class Part(msgspec.Struct, frozen=True, eq=False):
     most_items: int | None = None  # a cap on the items of any batch request that holds it
     most_bytes: int | None = None  # the same for the sum of `content` and `Dialect.part_overhead`
     label: str = ""  # see `Dialect.label_of`
+    operation: str = ""  # what it asks the service to do, if its method and path do not show that
     notes: Any = None  # the dialect's own, from `place` or `render` to `encode` and `decode`
 
 
@@ -132,19 +134,24 @@ class RolledBack(NamedTuple):
     failed_step: int | None
 
 
-# Only for a read, or for a write that certainly did not run. It says nothing against the endpoint.
+# Only for a read, or for a write that certainly did not run.
 ASK_DIRECTLY = Direct(Reason.NO_RESULT, "the batch reply held no plain result for it")
 
 Result = Response | Outcome | RolledBack | Direct
+_NO_RESULT = Verdict(Outcome.UNKNOWN, Cause.NO_RESULT)
 
 
 @dataclass(slots=True)
 class Decoded:
-    """What a reply says of each part, by position. Parts that it leaves out become `rest`."""
+    """What a reply says of each part, by position. `rest` is for those that it leaves out."""
 
     results: dict[int, Result] = field(default_factory=dict)
-    rest: Outcome = Outcome.UNKNOWN
+    rest: Verdict = _NO_RESULT
     follow: Follow | None = None
     complaint: str = ""  # for the log: what was wrong with the reply, quoting none of it
-    one_part_may_be_why: bool = False  # there are no results; treated as `Trouble.PART`
-    is_unsafe: bool = False  # the settings could mix callers up, so the lane's variant must stop
+    is_unsafe: bool = False  # batches could give wrong answers: see `Dialect.unsafe_scope`
+    not_batchable: list[int] = field(default_factory=list)  # refused for being in a batch
+    # What several answers hold, which the core checks for quotations: texts, each with the
+    # positions that get it, and the headers that all get.
+    shared_texts: dict[bytes, Collection[int]] = field(default_factory=dict)
+    shared_headers: Sequence[Header] = ()

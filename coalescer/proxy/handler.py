@@ -238,6 +238,8 @@ class Handler(Caller, kw_only=True):
         finally:
             self._awaits_head = False
             dispatcher.queue.withdraw(attempt)
+            if attempt.mode is not _DIRECT:
+                dispatcher.learner.note_direct_call(attempt, call.status, time.monotonic())
 
     def _header(self, handling: Handling, problem: Problem | None = None) -> str:
         return handling.line
@@ -278,6 +280,8 @@ class Handler(Caller, kw_only=True):
                 self._spawn(self._back_off, again, again.delay)
         elif isinstance(result, Problem):
             self._fail(result)
+        elif isinstance(result, Direct):
+            self._fail(Problem("timeout", "`timeout` passed before it could be sent by itself."))
         else:
             assert isinstance(result, Response) and handling
             self._answer(result, handling)
@@ -364,6 +368,10 @@ class Handler(Caller, kw_only=True):
             self._task = None
             if task is not asyncio.current_task(service.context.loop):
                 task.cancel()
+        if (
+            self.attempt and self.attempt.control
+        ):  # it ends with no direct call, which shows nothing
+            self.attempt.control.note(0)
         service.active -= 1
         service.buffered -= self._buffered
         ending = Ending(handling, exchange.status, exchange.started, answer, problem)

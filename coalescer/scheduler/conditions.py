@@ -97,7 +97,8 @@ class Conditions:
         room = self.most_room(window)
         if window.mode is _BATCH and (policy.counts_items or not policy.rate_limit):
             room = policy.max_parts
-        return window.load(room, policy.max_bytes, self.size_limits.most_items(window.lane, now))
+        limit = self.size_limits.of(window.lane, now)
+        return window.load(room, min(policy.max_bytes, limit.max_bytes), limit.max_items)
 
     def room(self, window: Window, now: float) -> int:
         """How many entries the window's next batch may take."""

@@ -43,7 +43,6 @@ class Scheduler:
         self.in_flight = 0  # slots that its own calls hold
         self.conditions = Conditions(policy, limits)
         self.shapes = SlowShapes(runs_parts_in_turn=policy.runs_parts_in_turn)
-        self.size_limits = self.conditions.size_limits
         self.fair_queue: FairQueue[Window] = FairQueue()
         self.lanes = Lanes(self.fair_queue, credential_of, policy)
         self._limits, self._slots = limits, limits.slots
@@ -317,11 +316,12 @@ class Scheduler:
         was_held_to_fill = hold in _HOLDS_TO_FILL or reason is FlushReason.TARGET_LATENCY
         if was_held_to_fill and now - opened > policy.max_wait:
             window.closed_loop.note_hold(opened, now)
-        most_items = self.size_limits.most_items(window.lane, now)
+        most_items, most_bytes, _ = self.conditions.size_limits.of(window.lane, now)
         if policy.counts_items and (limiter := self.conditions.limiter_of(window)):
             most_items = min(most_items, limiter.free(now))
-        is_cut_short = window.items > most_items
-        entries = window.cut(self.conditions.room(window, now), policy.max_bytes, most_items)
+        is_cut_short = window.items > most_items or window.size > most_bytes
+        most_bytes = min(most_bytes, policy.max_bytes)
+        entries = window.cut(self.conditions.room(window, now), most_bytes, most_items)
         if is_cut_short:  # the rest were due as well
             window.mark_due(reason)
         callers, quotas = self._backlog.mark_sent(entries)

@@ -125,13 +125,13 @@ class Window(msgspec.Struct, eq=False):
         deadlines = (entry.deadline for entry in self.entries.items)
         self.soonest_deadline = min(deadlines, default=math.inf)
 
-    def load(self, room: int, max_bytes: int, most_items: float = math.inf) -> float:
+    def load(self, room: int, max_bytes: float, most_items: float = math.inf) -> float:
         """How many calls its entries would fill."""
         by_size = self.size / min(max_bytes, self.most_bytes) if room > 1 else 0
         by_items = self.items / min(most_items, self.most_items)
         return max(len(self.entries.items) / room, by_size, by_items)
 
-    def cut(self, room: int, max_bytes: int, most_items: float) -> list[Entry]:
+    def cut(self, room: int, max_bytes: float, most_items: float) -> list[Entry]:
         """Take out the entries of one batch."""
         fits = self.size <= min(max_bytes, self.most_bytes)
         if fits and self.items <= min(most_items, self.most_items):

@@ -52,19 +52,26 @@ def content_of(value: bytes) -> Hashable:
     return repr(parsed)
 
 
-def arrays_in(value: bytes) -> Iterator[list[object]]:
-    """Every array in a JSON value. Raises MalformedError if it cannot be read."""
+def with_digits_as_zero(text: bytes) -> bytes:
+    return text.translate(_DIGITS_AS_ZERO)
+
+
+def walk(value: bytes) -> Iterator[tuple[str, object]]:
+    """Every value in a JSON text, with the name of the nearest member that holds it.
+
+    All numbers are floats. Raises MalformedError if the text cannot be read.
+    """
     try:
-        pending = [json.loads(value.decode(errors="replace"), parse_int=float)]
+        pending = [("", json.loads(value.decode(errors="replace"), parse_int=float))]
     except (ValueError, RecursionError) as error:
         raise MalformedError("the JSON is not valid") from error
     while pending:
-        found = pending.pop()
+        name, found = pending.pop()
+        yield name, found
         if isinstance(found, list):
-            yield found
-            pending += found
+            pending += [(name, element) for element in found]
         elif isinstance(found, dict):
-            pending += found.values()
+            pending += found.items()
 
 
 def _sorted_members(pairs: list[tuple[str, object]]) -> dict[str, object]:

@@ -33,7 +33,7 @@ spec:
       initContainers:
         - name: coalescer
           restartPolicy: Always # starts before the app and stops after it
-          image: coalescer:0.2.0
+          image: coalescer:0.3.0
           imagePullPolicy: IfNotPresent
           args: [serve, --config, /etc/coalescer/config.yaml]
           ports:

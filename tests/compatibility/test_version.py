@@ -17,7 +17,7 @@ def read(path):
 
 
 def test_the_version_is_above_that_of_the_last_release():
-    assert [*map(int, re.findall("[0-9]+", __version__))] > [0, 1, 0]
+    assert [*map(int, re.findall("[0-9]+", __version__))] > [0, 2, 0]
 
 
 def test_the_charts_have_the_package_s_version():

@@ -13,9 +13,8 @@ from tests.support.client import send, send_all
 from tests.support.proxy import Proxy
 from tests.support.waiting import at_rest, full_at, problem, queued, start, start_in_order, until
 
-pytestmark = pytest.mark.slow
-
 NOTHING_RAN = {"envelope_429": 429}
+WRONG_COUNTS = ("missing_id", "repeated_id", "unknown_id")
 graph = WORKLOADS["graph"]
 
 
@@ -46,7 +45,9 @@ def batch_makeups(subject):
 async def test_each_fault_follows_the_recovery_table(subject):
     dialect, workload, *_ = subject
     makeups = batch_makeups(subject)
-    rounds = itertools.product((fault for fault in FAULTS if fault != "stall"), makeups)
+    # A model whose rows do not add up is never batched again, which has a test of its own.
+    left_out = ("stall", *(WRONG_COUNTS if dialect == "open-inference" else ()))
+    rounds = itertools.product((fault for fault in FAULTS if fault not in left_out), makeups)
     settings = {"window": full_at(sum(makeups[0])), "probe_interval": 0, **workload.settings}
     with workload.emulator() as up, Proxy.to(dialect, up.url, **settings) as proxy:
         for round_, (fault, (write_count, read_count)) in enumerate(rounds):
@@ -64,7 +65,9 @@ async def test_each_fault_follows_the_recovery_table(subject):
                 assert all(answer.header("retry-after") for answer in answers)
                 continue
             assert all(map(workload.is_answer_to, reads, answers[write_count:])), fault
-            if fault in ("envelope_401", "envelope_413", "envelope_429"):
+            # A JSON-RPC server's status proves nothing, and here no probe meets the same refusal.
+            is_proof = dialect != "json-rpc"
+            if is_proof and fault in ("envelope_401", "envelope_413", "envelope_429"):
                 assert {(a.status < 300, a.how) for a in answers} == {
                     (True, "direct; reason=resent")
                 }
@@ -206,7 +209,8 @@ async def test_a_missing_endpoint_is_logged_once_and_probed_later(subject):
     settings = {"window": window, "probe_interval": "1s", **workload.settings}
 
     async def pair():
-        asks = [workload.write(next(numbers)) for _ in range(2)]
+        make = workload.read if dialect == "json-rpc" else workload.write  # its 404 is no proof
+        asks = [make(next(numbers)) for _ in range(2)]
         answers = await send_all(proxy.url, asks)
         assert all(map(workload.is_answer_to, asks, answers))
         return answers[0].how

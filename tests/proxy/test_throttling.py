@@ -13,8 +13,6 @@ from tests.support.client import send, send_all
 from tests.support.proxy import FIXED_WINDOW, Proxy
 from tests.support.waiting import at_rest, full_at, start, until
 
-pytestmark = pytest.mark.slow
-
 graph = WORKLOADS["graph"]
 
 

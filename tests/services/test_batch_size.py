@@ -1,6 +1,7 @@
 """A batch that is too large for the server, or for what its quota has left."""
 
 import json
+from dataclasses import replace
 
 import pytest
 
@@ -17,12 +18,17 @@ from .harness import proxied, statuses, was_batched, window_of
 
 RPC = SUBJECTS["json-rpc"].workload
 TEN_AT_MOST = "maximum 10 calls in 1 batch"
+ERIGON = "batch limit 10 exceeded (can increase by --rpc.batch.limit). Requested batch of size: 20"
+BESU = "Number of requests exceeds max batch size"
 REFUSALS = {
-    "null id": lambda ids: json_reply(200, failure(-32014, TEN_AT_MOST)),
+    "Base": lambda ids: json_reply(200, failure(-32014, TEN_AT_MOST)),
+    "Erigon": lambda ids: json_reply(200, [failure(-32600, ERIGON, ids[0])]),
+    "Besu": lambda ids: json_reply(200, failure(-32005, BESU)),
+    "jsonrpsee": lambda ids: json_reply(200, failure(-32010, "The batch request was too large")),
     "in an array": lambda ids: json_reply(200, [failure(-32014, TEN_AT_MOST)]),
-    "first id": lambda ids: json_reply(200, [failure(-32600, "batch too large", ids[0])]),
+    "geth": lambda ids: json_reply(200, [failure(-32600, "batch too large", ids[0])]),
     "each id": lambda ids: json_reply(429, [failure(31, TEN_AT_MOST, each) for each in ids]),
-    "503": lambda ids: json_reply(503, failure(-32005, "Batch size limit exceeded")),
+    "Nethermind": lambda ids: json_reply(503, failure(-32005, "Batch size limit exceeded")),
     "no batch named": lambda ids: json_reply(500, failure(-32000, "too many calls")),
     "a bare text": lambda ids: json_reply(200, {"error": "The batch request was too large"}),
     "a page": lambda ids: Reply(413, {}, b"<title>413 Request Entity Too Large</title>"),
@@ -116,18 +122,11 @@ async def test_two_callers_who_are_too_many_together_are_not_joined_again():
     assert len(up.calls) == 1 + 4 * 2
 
 
-@pytest.mark.parametrize(
-    ("name", "status", "workload"),
-    [
-        ("graph", 400, None),
-        ("embeddings", 413, None),
-        ("bulk", 422, BulkWorkload(endpoints=[{**CREATE, "atomic": False}])),
-    ],
-)
-async def test_other_dialects_keep_under_a_size_that_was_refused(name, status, workload):
+@pytest.mark.parametrize(("name", "status"), [("graph", 400), ("embeddings", 413), ("bulk", 422)])
+async def test_other_dialects_keep_under_a_size_that_was_refused(name, status):
     refusal = json_reply(status, {"error": "A batch may hold at most 4 requests."})
-    workload = workload or SUBJECTS[name].workload
-    with proxied(name, window_of(8), workload=workload) as (up, proxy):
+    workload = SUBJECTS[name].workload
+    with proxied(name, window_of(8)) as (up, proxy):
         up.turn_away = lambda call: refusal if len(call.parts) > 4 else None
         for first in (0, 8):
             asks = [workload.write(first + n) for n in range(8)]
@@ -137,12 +136,48 @@ async def test_other_dialects_keep_under_a_size_that_was_refused(name, status, w
     assert sizes_of(up.batches) == [8, 4, 4, 4, 4]
 
 
+async def test_writes_in_doubt_for_their_number_are_not_resent_and_later_ones_fit():
+    workload = BulkWorkload(endpoints=[{**CREATE, "atomic": False}])
+    refusal = json_reply(422, {"error": "A batch may hold at most 4 requests."})
+    with proxied("bulk", window_of(8), workload=workload, probe_interval=0) as (up, proxy):
+        up.turn_away = lambda call: refusal if len(call.parts) > 4 else None
+        first = await send_all(proxy.url, map(workload.write, range(8)))
+        later = await send_all(proxy.url, map(workload.write, range(8, 16)))
+    assert {problem(answer)[::2] for answer in first} == {(502, "unknown")}
+    assert (statuses(later), sizes_of(up.batches)) == ([201] * 8, [8, 4, 4])
+
+
+@pytest.mark.parametrize("is_atomic", [True, False])
+@pytest.mark.parametrize("large", [1, 2])
+async def test_a_limit_in_bytes_is_no_limit_in_items(is_atomic, large):
+    """One request is over it by itself, or two are together."""
+    workload = BulkWorkload(endpoints=[{**CREATE, "atomic": is_atomic, "shape": "any"}])
+    page = b"<html><head><title>413 Request Entity Too Large</title></head></html>"
+
+    def script(request):
+        if len(request.body) > 1_000_000:
+            return reply(413, {}, page)
+        return reply(201, JSON, request.body)
+
+    asks = [*map(workload.write, range(12))]
+    mixed = [replace(asks[0], body={"name": "x" * (1_200_000 // large)})] * large + asks[large:]
+    with (
+        Origin(script) as origin,
+        Proxy.to("bulk", origin.url, window=window_of(12), **workload.settings) as proxy,
+    ):
+        answers = await send_all(proxy.url, mixed)
+        later = await send_all(proxy.url, asks)
+    assert statuses(answers) == [413 if large == 1 else 201, *[201] * 11]
+    assert {answer.how for answer in later} == {"batched; size=12"}
+
+
 @pytest.mark.parametrize(
     ("name", "message", "passed"),
     [
         ("embeddings", "Rate limit reached on tokens per min.", [10, 10, 4]),
         ("embeddings", "Slow down.", [0, 10, 10, 4]),
-        ("json-rpc", "Out of compute units.", [10, 10, 4]),
+        # Its writes are not resent on a 429, so it takes the callers' own next try.
+        ("json-rpc", "Out of compute units.", [0, 10, 10, 4]),
         ("bulk", "Slow down.", [0, 10, 10, 4]),
     ],
 )

@@ -91,7 +91,10 @@ async def test_a_missing_model_does_not_switch_batching_off():
 
 @pytest.mark.parametrize(
     ("fault", "members", "complaint"),
-    [("missing_id", {}, "/data does not hold"), (None, {"texts": ["item-1"]}, "a list beside")],
+    [
+        ("missing_id", {}, "/data does not hold"),
+        (None, {"texts": ["item-1"]}, "only some of their callers"),
+    ],
 )
 async def test_a_reply_of_the_wrong_shape_is_logged_and_used_for_nobody(fault, members, complaint):
     asks = [EMBEDDINGS.read(n) for n in range(3)]

@@ -12,6 +12,7 @@ from tests.support.waiting import problem
 from .harness import proxied, send_and_compare, statuses, was_batched, was_kept_out, window_of
 
 RPC = SUBJECTS["json-rpc"].workload
+ALCHEMY = "Your app has exceeded its compute units per second capacity."
 
 
 async def test_callers_with_the_same_id_get_their_own_results_and_their_id_as_written():
@@ -82,7 +83,7 @@ async def test_a_refusal_in_json_rpc_s_own_form_is_nobody_s_answer_and_ends_in_a
             assert all(map(RPC.is_answer_to, asks, await send_all(proxy.url, asks)))
         (notice,) = proxy.events("batching_suspended")
     assert "window.max_requests" in notice["detail"]
-    assert len(up.batches) == 3
+    assert sum(b"item_add" in call.body for call in up.batches) == 3
     assert [RPC.times_ran(up, n) for n in range(10)] == [1] * 10
 
 
@@ -102,8 +103,7 @@ async def test_a_write_that_the_node_skipped_gets_its_direct_answer():
     errors = [
         {"code": -32005, "message": skipped},
         {"code": -32005, "message": "item_add", "data": skipped},
-        {"code": 429, "message": "Your app has exceeded its compute units per second capacity."},
-        {"code": -32000, "message": "batch limit exceeded"},
+        {"code": 429, "message": ALCHEMY},
     ]
     with proxied("json-rpc", window_of(4)) as (up, proxy):
         for n, error in enumerate(errors):
@@ -111,12 +111,12 @@ async def test_a_write_that_the_node_skipped_gets_its_direct_answer():
             asks = [*(RPC.write(3 * n + each) for each in range(3)), RPC.read(n)]
             answers = await send_and_compare(up, proxy, RPC.emulator(), asks)
             assert sum(map(was_batched, answers)) == 1
-    assert [RPC.times_ran(up, n) for n in range(12)] == [1] * 12
+    assert [RPC.times_ran(up, n) for n in range(9)] == [1] * 9
 
 
 async def test_an_entry_with_code_429_gets_the_status_of_a_single_call():
     with proxied("json-rpc", window_of(2)) as (up, proxy):
-        up.stops_after = 0, {"code": 429, "message": "Over capacity"}
+        up.stops_after = 0, {"code": 429, "message": ALCHEMY}
         up.throttle = lambda _: "7"
         answers = await send_all(proxy.url, [RPC.write(1), RPC.read(1)])
     assert [(a.status, a.header("retry-after")) for a in answers] == [(429, "7")] * 2

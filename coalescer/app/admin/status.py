@@ -32,7 +32,7 @@ def snapshot(metrics: Metrics, services: Mapping[str, Service], ready: bool) -> 
 
 def _target(service: Service, metrics: TargetMetrics) -> dict[str, object]:
     served = [h for mode, h in metrics.request_duration.items() if mode is not Mode.REJECTED]
-    suspensions = service.dispatcher.breaker.notices(time.monotonic())
+    suspensions = service.dispatcher.learner.breaker.notices(time.monotonic())
     store = service.dispatcher.queue.scheduler.conditions.limits.store
     outages = [store.trouble] if store and store.trouble else []
     return {

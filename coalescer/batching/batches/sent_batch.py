@@ -11,13 +11,11 @@ from coalescer.batching.egress import Egress
 from coalescer.batching.handling import BY_ITSELF, MERGED, Handling
 from coalescer.batching.queue import Queue
 from coalescer.dialects.parts import HeaderClass, Part, Reason
-from coalescer.errors import Problem
 from coalescer.messages import Request, Response, without
 from coalescer.scheduler.permit import Batch, Permit
-from coalescer.scheduler.window import SendMode
 from coalescer.transport.memory import Reservation
 
-_IS_READ = operator.attrgetter("is_read")
+_IS_READ, _IS_WAITING = operator.attrgetter("is_read"), operator.attrgetter("is_waiting")
 
 
 class SentBatch:
@@ -53,6 +51,10 @@ class SentBatch:
     def attempts(self) -> Iterator[Attempt]:
         return (attempt for attempts in self.unsettled.values() for attempt in attempts)
 
+    def waiting(self) -> dict[int, Attempt]:
+        """One attempt for each unsettled part: of merged reads, one whose caller is still there."""
+        return {at: max(attempts, key=_IS_WAITING) for at, attempts in self.unsettled.items()}
+
     async def fetch(self, kind: CallKind, request: Request) -> Response:
         """The batch's own call, which its permit is for.
 
@@ -63,11 +65,11 @@ class SentBatch:
         call.on_new_connection = self.unsettled[0][0].on_new_connection
         return await self._egress.fetch(call)
 
-    async def follow_up(self, kind: CallKind, request: Request) -> Response:
+    async def follow_up(self, request: Request) -> Response:
         """A further call. It needs a permit of its own, but shares the batch's slot."""
         permit = await self._queue.follow_up_permit(request, self.permit, self.deadline)
         try:
-            return await self._egress.fetch(self._call(kind, permit, request))
+            return await self._egress.fetch(self._call(CallKind.FOLLOW_UP, permit, request))
         finally:
             self._queue.release(permit)
 
@@ -79,27 +81,24 @@ class SentBatch:
             else:
                 self._queue.settle(attempt, self._adapted(result, attempts[0].part, attempt.part))
 
-    def fail_rest(self, problem: Problem) -> None:
+    def settle_rest(self, result: Result) -> None:
         for position in [*self.unsettled]:
-            self.settle(position, problem)
+            self.settle(position, result)
 
     def split(self, count: int) -> None:
         """Have the next attempts of those who still wait go as `count` batches of their own."""
         splits = [object() for _ in range(count)]
-        for position, attempts in self.unsettled.items():
+        for position, attempts in self.unsettled.items() if splits else ():
             for attempt in attempts:
                 attempt.next_split = splits[position % count]
 
-    def is_better_resent_whole(self) -> bool:
-        """Once, if a call for each part would have to wait for the limits."""
-        window, calls = self.permit.window, len(self.unsettled)
-        forecast = self._queue.scheduler.forecast
-        is_first_batch = window.mode is SendMode.BATCH and calls > 1
-        return is_first_batch and forecast.are_scarce(calls, window, time.monotonic())
+    def are_calls_scarce(self) -> bool:
+        """Whether a call for each unsettled part would have to wait for the limits."""
+        forecast, calls = self._queue.scheduler.forecast, len(self.unsettled)
+        return calls > 1 and forecast.are_scarce(calls, self.permit.window, time.monotonic())
 
-    def note_throttled_part(self, answer: Response) -> None:
-        if self._context.dialect.throttles_calls:
-            self._egress.pause(self.lane, answer, self.permit, self.parts[0].request)
+    def pause(self, answer: Response) -> None:
+        self._egress.pause(self.lane, answer, self.permit, self.parts[0].request)
 
     def close(self) -> None:
         if self._reservation:

@@ -16,28 +16,26 @@ class Quarantine:
     def __init__(self) -> None:
         self.records: OrderedDict[int, tuple[float, int]] = OrderedDict()  # until, answers to go
 
-    def add(self, attempt: Attempt, now: float) -> None:
-        for key, answers in zip(_keys(attempt), (_GOOD_ANSWERS, 1), strict=True):
-            self.records.pop(key, None)
-            self.records[key] = now + _SECONDS, answers
-        while len(self.records) > _MOST_RECORDS:
-            self.records.popitem(last=False)
-
     def holds(self, attempt: Attempt, now: float) -> bool:
         records = self.records
         while records and next(iter(records.values()))[0] <= now:
             records.popitem(last=False)
-        return any(key in records for key in _keys(attempt))
+        return any(key in records for key in keys_of(attempt))
 
-    def note_good_answer(self, attempt: Attempt) -> None:
-        for key in self.records.keys() & _keys(attempt):
-            until, answers = self.records[key]
-            if answers > 1:
-                self.records[key] = until, answers - 1
-            else:
-                del self.records[key]
+    def note(self, keys: tuple[int, int], now: float, *, is_good: bool) -> None:
+        """How a caller's request fared by itself."""
+        for key, answers in zip(keys, (_GOOD_ANSWERS, 1), strict=True):
+            until, left = self.records.get(key, (now, 1))
+            if is_good and left > 1:
+                self.records[key] = until, left - 1
+                continue
+            self.records.pop(key, None)
+            if not is_good:
+                self.records[key] = now + _SECONDS, answers
+        while len(self.records) > _MOST_RECORDS:
+            self.records.popitem(last=False)
 
 
-def _keys(attempt: Attempt) -> tuple[int, int]:
+def keys_of(attempt: Attempt) -> tuple[int, int]:
     part = attempt.part
     return attempt.caller.connection_number, hash((part.lane, part.request.uri, part.request.body))

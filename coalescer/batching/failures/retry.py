@@ -6,9 +6,9 @@
     certainly not run          resend directly, once   resend directly, once
     outcome unknown            resend directly, once   502 or 504; never resent
 
-Two further attempts do not count as that one resend: another batch that the batch call has
-prepared, and a new connection in place of a kept one that had closed. A group's steps and a
-streamed body are never sent again. A further attempt goes ahead of those who came later.
+A resend goes in a batch if `recovery` has prepared one. That does not count as the one resend, and
+nor does a new connection in place of a kept one that had closed. A group's steps and a streamed
+body are never sent again. A further attempt goes ahead of those who came later.
 """
 
 from typing import Any, NamedTuple
@@ -24,7 +24,6 @@ from coalescer.wire.dates import retry_delay
 _LEAST_TIME_TO_RESEND = 0.01
 _CONNECTION_FAILURES = ("upstream_unreachable", "upstream_broke")
 THROTTLED = "throttled"
-REJOIN = object()  # as `next_split`: back into the window of its lane
 CAUSES = (*Outcome, THROTTLED, Reason.NO_RESULT)
 
 
@@ -37,18 +36,20 @@ class Retry(NamedTuple):
 def decide(attempt: Attempt, result: Result, throttle: Throttle, now: float) -> Retry | None:
     """None if `result` is final. Pass it to `Caller.note` first."""
     caller = attempt.caller
-    if caller.phase not in (IN_BATCH, DIRECT) or attempt.part.step or not attempt.is_repeatable:
-        return None
-    if caller.may_have_run and not attempt.part.is_read:
+    if caller.phase not in (IN_BATCH, DIRECT) or not may_resend(attempt, caller.outcome, now):
         return None
     if isinstance(result, Response):
         return _after_throttle(attempt, result, throttle, now) if result.status == 429 else None
     if isinstance(result, Direct):
         return Retry(_resend(attempt, result.reason), Reason.NO_RESULT)
-    if now + _LEAST_TIME_TO_RESEND >= attempt.deadline:
-        return None
     following = _after_failure(attempt, result)
     return Retry(following, result.outcome) if following else None
+
+
+def may_resend(attempt: Attempt, outcome: Outcome, now: float) -> bool:
+    is_safe = attempt.part.is_read or outcome is Outcome.NOT_RUN
+    has_time = now + _LEAST_TIME_TO_RESEND < attempt.deadline
+    return is_safe and has_time and attempt.is_repeatable and not attempt.part.step
 
 
 def _after_throttle(
@@ -68,8 +69,6 @@ def _after_failure(attempt: Attempt, problem: Problem) -> Attempt | None:
     was_batched = attempt.caller.phase is IN_BATCH
     reason = Reason.RESENT if was_batched else attempt.reason
     is_stale = isinstance(problem, StaleConnection)
-    if attempt.next_split is REJOIN:
-        return _next(attempt, SendMode.BATCH, reason, _resent(attempt))
     if attempt.next_split:
         return _split(attempt, attempt.tries, on_new_connection=is_stale)
     if is_stale:
@@ -82,11 +81,8 @@ def _after_failure(attempt: Attempt, problem: Problem) -> Attempt | None:
 
 
 def _resend(attempt: Attempt, reason: Reason, **more: Any) -> Attempt:
-    return _next(attempt, _by_itself(attempt), reason, _resent(attempt), **more)
-
-
-def _resent(attempt: Attempt) -> Tries:
-    return attempt.tries._replace(resends=attempt.tries.resends + 1)
+    tries = attempt.tries._replace(resends=attempt.tries.resends + 1)
+    return _next(attempt, _by_itself(attempt), reason, tries, **more)
 
 
 def _split(attempt: Attempt, tries: Tries, **more: Any) -> Attempt:
@@ -100,5 +96,11 @@ def _by_itself(attempt: Attempt) -> SendMode:
 def _next(last: Attempt, mode: SendMode, reason: Reason, tries: Tries, **more: Any) -> Attempt:
     same = last.part, last.size, max(last.urgency - 1, 0), last.deadline
     return Attempt(
-        *same, caller=last.caller, mode=mode, reason=reason, tries=tries, probe=last.probe, **more
+        *same,
+        caller=last.caller,
+        mode=mode,
+        reason=reason,
+        tries=tries,
+        control=last.control,
+        **more,
     )

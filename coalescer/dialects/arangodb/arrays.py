@@ -10,8 +10,7 @@ from msgspec.structs import replace
 from coalescer.dialects.arangodb import server as arangodb_server
 from coalescer.dialects.arangodb.server import ArangoOptions
 from coalescer.dialects.array_dialect import ArrayDialect
-from coalescer.dialects.common import arrays, refusals
-from coalescer.dialects.common.refusals import Refusal, Trouble
+from coalescer.dialects.common import arrays
 from coalescer.dialects.parts import (
     ASK_DIRECTLY,
     BatchRequest,
@@ -23,6 +22,7 @@ from coalescer.dialects.parts import (
     Reason,
     Result,
 )
+from coalescer.dialects.verdict import UNEXPLAINED, Cause, Verdict
 from coalescer.errors import MalformedError, Outcome
 from coalescer.messages import Request, Response, without
 from coalescer.wire import json_text
@@ -130,7 +130,7 @@ class ArangoArrays(ArrayDialect):
         if not _are_in_order(elements, [*sent.values()]):
             return Decoded(complaint="the array does not hold one element a document, in order")
         headers = without(arrays.shared_headers(reply), ("x-arango-error-codes",))
-        head, decoded = Response(reply.status, headers), Decoded()
+        head, decoded = Response(reply.status, headers), Decoded(shared_headers=headers)
         place = None if is_read else self._place_of(batch.request)
         for position, span, element in zip(sent, spans, elements, strict=True):
             decoded.results[position] = _result(element, span, head, place)
@@ -140,16 +140,16 @@ class ArangoArrays(ArrayDialect):
             decoded.results.setdefault(position, by_key[part.notes] if is_read else ASK_DIRECTLY)
         return decoded
 
-    def refusal(self, batch: BatchRequest, reply: Response) -> Refusal:
+    def verdict(self, batch: BatchRequest, reply: Response) -> Verdict:
         number = arangodb_server.error_number(reply)
         if (reply.status, number) == (404, _NO_SUCH_COLLECTION):
             return arangodb_server.NO_SUCH_PLACE
         if reply.status == 400 and (number == _BAD_JSON or number in _INVALID):
             # The array is parsed, and in a cluster dealt out to shards, before any of it is stored.
-            return Refusal(Outcome.NOT_RUN, Trouble.PART)
+            return Verdict(Outcome.NOT_RUN, Cause.BAD_ITEM)
         if reply.status == 400 or arrays.is_array(reply.body):
-            return refusals.UNEXPLAINED
-        return arangodb_server.refusal(reply) or super().refusal(batch, reply)
+            return UNEXPLAINED
+        return arangodb_server.verdict(reply) or super().verdict(batch, reply)
 
     def why_refused(self, lane: Lane, reply: Response) -> str:
         return "the server, or a gateway before it, refuses the document arrays of `batch_api`"

@@ -9,9 +9,9 @@ from coalescer.dialects import base
 from coalescer.dialects.arangodb import server as arangodb_server
 from coalescer.dialects.arangodb.arrays import ArangoArrays
 from coalescer.dialects.arangodb.server import ArangoOptions
-from coalescer.dialects.common import ids, refusals, replies, rules
-from coalescer.dialects.common.refusals import Refusal
+from coalescer.dialects.common import causes, ids, replies, rules
 from coalescer.dialects.parts import BatchRequest, Decoded, Direct, HeaderClass, Lane, Part, Reason
+from coalescer.dialects.verdict import UNEXPLAINED, Verdict
 from coalescer.messages import Request, Response, media_type
 from coalescer.wire import embedded, multipart
 
@@ -98,15 +98,14 @@ class ArangoDb(base.Dialect):
             answer.headers = [(k, v) for k, v in answer.headers if v or k.lower() != "server"]
         return replies.multipart_results(batch, answers)
 
-    def refusal(self, batch: BatchRequest, reply: Response) -> Refusal:
+    def verdict(self, batch: BatchRequest, reply: Response) -> Verdict:
         if reply.status == 400:
             # Parts are parsed as they run, so this can follow committed writes.
-            return refusals.UNEXPLAINED
-        return arangodb_server.refusal(reply) or super().refusal(batch, reply)
+            return UNEXPLAINED
+        return arangodb_server.verdict(reply) or super().verdict(batch, reply)
 
     def why_refused(self, lane: Lane, reply: Response) -> str:
-        is_missing = refusals.usual_meaning(reply) == refusals.NO_ENDPOINT
-        cause = _REMOVED if is_missing else super().why_refused(lane, reply)
+        cause = _REMOVED if causes.is_missing(reply.status) else super().why_refused(lane, reply)
         return f"{cause}; `batch_api: arrays` batches document reads and inserts without it"
 
     def breaker_scope(self, lane: Lane) -> str:

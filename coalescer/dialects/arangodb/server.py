@@ -4,9 +4,9 @@ import re
 from dataclasses import dataclass
 from typing import Annotated
 
-from coalescer.dialects.common import refusals, rules
-from coalescer.dialects.common.refusals import Refusal, Trouble
+from coalescer.dialects.common import rules
 from coalescer.dialects.parts import Direct, HeaderClass, Reason
+from coalescer.dialects.verdict import Cause, Verdict
 from coalescer.errors import Outcome
 from coalescer.messages import Request, Response
 from coalescer.schema import values
@@ -15,8 +15,8 @@ from coalescer.wire.dates import WAIT_HEADERS
 # A follower names the leader in this header, and leaves it empty during an election.
 _LEADER = "x-arango-endpoint"
 REFUSAL_HEADERS = WAIT_HEADERS | {_LEADER}
-# The lane's own mistake, which says nothing against batches.
-NO_SUCH_PLACE = Refusal(Outcome.NOT_RUN, Trouble.NONE)
+# The lane's own mistake, and no sign that the batch endpoint is missing.
+NO_SUCH_PLACE = Verdict(Outcome.NOT_RUN)
 
 _NAMES_THE_DRIVER = frozenset({"x-arango-driver", "x-arango-version", "charset"})
 _ERROR_NUMBER = re.compile(rb'"errorNum"\s*:\s*([0-9]{1,9})\b')
@@ -64,8 +64,8 @@ def error_number(reply: Response) -> int | None:
     return int(found[1]) if found else None
 
 
-def refusal(reply: Response) -> Refusal | None:
+def verdict(reply: Response) -> Verdict | None:
     number = error_number(reply)
     if reply.status == 503 and (number in _NOT_THE_LEADER or reply.header(_LEADER) is not None):
-        return refusals.OVERLOADED
+        return Verdict(Outcome.UNKNOWN, Cause.UNAVAILABLE)
     return NO_SUCH_PLACE if (reply.status, number) == (404, _NO_SUCH_DATABASE) else None

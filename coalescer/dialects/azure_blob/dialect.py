@@ -13,9 +13,9 @@ from msgspec.structs import replace
 
 from coalescer.dialects import base
 from coalescer.dialects.azure_blob.shared_key import SharedKey
-from coalescer.dialects.common import ids, refusals, replies
-from coalescer.dialects.common.refusals import Refusal, Trouble
+from coalescer.dialects.common import ids, replies
 from coalescer.dialects.parts import BatchRequest, Decoded, Direct, HeaderClass, Lane, Part, Reason
+from coalescer.dialects.verdict import Cause, Verdict
 from coalescer.errors import MalformedError, Outcome
 from coalescer.messages import Header, Headers, Request, Response, without
 from coalescer.schema import sections, values
@@ -48,6 +48,12 @@ _CALL_HEADERS = replies.CallHeaders(
     echoed=("x-ms-client-request-id",),
     echoes_errors=False,
 )
+_BY_ERROR_CODE = {
+    "ContainerNotFound": Verdict(Outcome.NOT_RUN),  # no sign that the batch endpoint is missing
+    "ServerBusy": Verdict(Outcome.NOT_RUN, Cause.UNAVAILABLE),
+    # The service's other way to shed load, which may come after some of the work.
+    "OperationTimedOut": Verdict(Outcome.UNKNOWN, Cause.UNAVAILABLE),
+}
 _SIGNED_BY_US = "SharedKey"  # stands in a lane for the signature, which differs per request
 _NOT_BATCHABLE = Direct(Reason.PATH, "only Delete Blob and Set Blob Tier can be batched")
 
@@ -230,22 +236,16 @@ class AzureBlob(base.Dialect):
         boundary = multipart.boundary_of(reply.header("content-type"))
         parts, closed = replies.mime_parts(reply.body, boundary)
         if closed and _lone_refusal(parts):
-            return Decoded(rest=Outcome.NOT_RUN)
+            return Decoded(rest=Verdict(Outcome.NOT_RUN))
         answers = replies.match_multipart(batch.ids, parts, closed, in_order=False)
         for answer in answers.values():
             # Azurite pads error bodies; XML never needs the line end.
             answer.body = answer.body.removesuffix(b"\r\n")
         return _CALL_HEADERS.add(replies.multipart_results(batch, answers), batch, reply)
 
-    def refusal(self, batch: BatchRequest, reply: Response) -> Refusal:
-        usual, code = super().refusal(batch, reply), reply.header("x-ms-error-code")
-        if reply.status == 404 and code == "ContainerNotFound":
-            return Refusal(Outcome.NOT_RUN, Trouble.NONE)
-        # A delete or a tier change is safe for an SDK to repeat, as it would after a direct 503.
-        if usual is refusals.OVERLOADED or code == "ServerBusy":
-            return refusals.TURNED_AWAY
-        # The service's other way to shed load, which may come after some of the work.
-        return refusals.OVERLOADED if code == "OperationTimedOut" else usual
+    def verdict(self, batch: BatchRequest, reply: Response) -> Verdict:
+        code = reply.header("x-ms-error-code") or ""
+        return _BY_ERROR_CODE.get(code) or super().verdict(batch, reply)
 
     def why_refused(self, lane: Lane, reply: Response) -> str:
         if boundary := multipart.boundary_of(reply.header("content-type")):

@@ -5,23 +5,28 @@ from typing import ClassVar, NamedTuple
 
 from msgspec.structs import replace
 
-from coalescer.dialects.array_dialect import ArrayDialect
+from coalescer.dialects.array_dialect import JoiningDialect
 from coalescer.dialects.bulk import failures, nearest, routes
 from coalescer.dialects.bulk.endpoint import Endpoint
 from coalescer.dialects.bulk.joins import Joins
 from coalescer.dialects.bulk.lookups import Lookups
-from coalescer.dialects.bulk.packing import Packing, WrongReply
+from coalescer.dialects.bulk.packing import Packing, prefers_no_results
 from coalescer.dialects.bulk.settings import Options
 from coalescer.dialects.common import arrays, rules
-from coalescer.dialects.common.refusals import Refusal
+from coalescer.dialects.common.joiner import WrongReply
 from coalescer.dialects.parts import BatchRequest, Decoded, Direct, HeaderClass, Lane, Part, Reason
-from coalescer.errors import MalformedError
+from coalescer.dialects.verdict import Probe, Verdict
 from coalescer.messages import Request, Response
 
 _NO_ENDPOINT = Direct(Reason.PATH, "no endpoint's `call` matches it", "endpoints")
 _UNLISTED = Direct(Reason.QUERY, "it has a parameter that `query` does not list", "endpoints")
 _SEMICOLON = Direct(Reason.QUERY, "some servers take its `;` for the start of another parameter")
 _UNSAFE = Direct(Reason.UNSAFE_PATH, "a server might read one of its variables in two ways")
+_NO_RESULTS = Direct(
+    Reason.HEADER,
+    "its `Prefer` asks for no results, so only an `atomic` endpoint would show that it was saved",
+    "endpoints",
+)
 _NOT_FOR_JSON = Direct(Reason.RAW_CONTENT, "its `Accept` does not allow JSON")
 
 
@@ -33,18 +38,17 @@ class _Match(NamedTuple):
     is_listed: bool  # whether `query` has them all
 
 
-class Bulk(ArrayDialect):
+class Bulk(JoiningDialect):
     options_type = Options
     methods = frozenset(routes.METHODS)
     most_parts = None
     default_parts = 100  # the most common limit of bulk endpoints, and the default `max_items`
-    may_run_calls_in_turn = True
-    throttles_calls = True
-    counts_items = True
+    # Many lookups also answer 403 or 404 for one id, and writes 409.
+    bad_item_statuses = JoiningDialect.bad_item_statuses | {403, 404, 409, 410, 412, 423, 424, 451}
     batch_overhead = 256  # for the members around the array
     # A joined call has its callers' own type, which may name the form of the rows.
     header_classes: ClassVar = {
-        **ArrayDialect.header_classes,
+        **JoiningDialect.header_classes,
         "content-type": HeaderClass.BATCH,
     }
 
@@ -106,6 +110,8 @@ class Bulk(ArrayDialect):
             return _NOT_FOR_JSON
         if refused := rules.check_synchronous(request) or rules.check_json_type(request):
             return refused
+        if prefers_no_results(request) and not endpoint.atomic:
+            return _NO_RESULTS
         placed = replace(
             part,
             lane=Lane(part.lane.endpoint, part.lane.headers, endpoint.call.text),
@@ -121,22 +127,26 @@ class Bulk(ArrayDialect):
     def encode(self, parts: Sequence[Part]) -> BatchRequest:
         return self._packings[parts[0].lane.variant].encode(parts)
 
-    def decode(self, batch: BatchRequest, reply: Response) -> Decoded:
-        if not 200 <= reply.status < 300:
-            raise MalformedError("the bulk call failed")
+    def read_success(self, batch: BatchRequest, reply: Response) -> Decoded:
         packing = self._packings[batch.parts[0].lane.variant]
         try:
-            decoded = packing.decode(batch, reply)
+            decoded = packing.acknowledgement(batch, reply) or packing.decode(batch, reply)
         except WrongReply as wrong:
-            # A server may drop a bad row, or answer it with a NaN, and still say 200.
-            decoded = Decoded(complaint=str(wrong), one_part_may_be_why=packing.endpoint.read)
+            decoded = wrong.decoded()
         if decoded.complaint:
             decoded.complaint = f"for the endpoint '{packing.endpoint.call}', {decoded.complaint}"
         return decoded
 
-    def refusal(self, batch: BatchRequest, reply: Response) -> Refusal:
+    def verdict(self, batch: BatchRequest, reply: Response) -> Verdict:
         endpoint = self._packings[batch.parts[0].lane.variant].endpoint
-        return failures.meaning(endpoint, batch, reply)
+        return failures.verdict(endpoint, reply, super().verdict(batch, reply))
+
+    def probe(self, batch: BatchRequest, reply: Response, verdict: Verdict) -> Probe | None:
+        endpoint = self._packings[batch.parts[0].lane.variant].endpoint
+        return failures.probe(endpoint, batch, reply, verdict)
+
+    def unsafe_scope(self, lane: Lane) -> Hashable:
+        return lane.variant, dict(lane.headers).get("prefer")  # which can ask for the results
 
     def elaborate(self, request: Request, direct: Direct) -> Direct:
         calls = [packing.endpoint.call for packing in self._packings.values()]

@@ -2,48 +2,49 @@
 
 from coalescer.dialects.bulk import packing
 from coalescer.dialects.bulk.endpoint import NAME, Endpoint
-from coalescer.dialects.common import limit_errors, quoting, refusals
-from coalescer.dialects.common.refusals import Refusal, Trouble
+from coalescer.dialects.common import causes, error_hints
 from coalescer.dialects.parts import BatchRequest
+from coalescer.dialects.verdict import UNEXPLAINED, Cause, Probe, Verdict
 from coalescer.errors import Outcome
-from coalescer.messages import Response
+from coalescer.messages import Request, Response, without
 from coalescer.wire import json_pointer
 from coalescer.wire.json_pointer import Pointer, text_of
 
-# A server gives these before it looks at any item. After any other, some items may have run:
-# Spring and Rails find out only after the handler that they must answer 406.
-_BEFORE_ANY_ITEM = frozenset({301, 307, 308, 401, 405, 411, 414, 415, 431, 501})
-# These come before any item too, unless the error names the item at which the server stopped.
-_OVER_A_LIMIT = frozenset({413, 429})
-# KServe answers 500 to one bad row, and many lookups 403 or 404 to one id.
-_FOR_ONE_ITEM = frozenset({400, 403, 404, 409, 410, 412, 422, 423, 424, 451, 500})
+# The callers get the 401 itself. To send their writes again with that credential would be no use.
+_UNAUTHORIZED = Verdict(Outcome.UNKNOWN, Cause.UNAUTHORIZED)
 
 
-def meaning(endpoint: Endpoint, batch: BatchRequest, reply: Response) -> Refusal:
-    status, usual = reply.status, refusals.usual_meaning(reply)
-    changed_nothing = 400 <= status < 500 and (endpoint.atomic or endpoint.read)
-    # Some servers give the whole call the status of its worst item, after they ran the others.
-    has_results = any(_holds_a_result(endpoint, each, reply.body) for each in endpoint.results)
-    if has_results and not changed_nothing:
-        return Refusal(Outcome.UNKNOWN, Trouble.PART if endpoint.read else Trouble.MAYBE)
-    if too_many := _as_size_limit(endpoint, batch, reply):
-        return too_many
-    names_an_item = (usual.is_general or status in _OVER_A_LIMIT) and (
-        has_results or quoting.repeats_a_word(reply.body, batch.parts)
-    )
-    ran_nothing = (
-        changed_nothing
-        or status in _BEFORE_ANY_ITEM
-        or (status in _OVER_A_LIMIT and not names_an_item)
-    )
-    outcome = Outcome.NOT_RUN if ran_nothing else Outcome.UNKNOWN
-    if usual.is_general:
-        return Refusal(outcome, Trouble.UNCLEAR) if names_an_item else usual
-    if status in _FOR_ONE_ITEM:
-        # Only a direct call can show whose fault it was, and a write in doubt gets none.
-        can_tell = endpoint.read or ran_nothing
-        return Refusal(outcome, Trouble.PART if can_tell else Trouble.MAYBE)
-    return Refusal(outcome, Trouble.MAYBE if usual.trouble is Trouble.SIZE else usual.trouble)
+def verdict(endpoint: Endpoint, reply: Response, by_status: Verdict) -> Verdict:
+    is_atomic = endpoint.atomic and 400 <= reply.status < 500
+    outcome = Outcome.NOT_RUN if is_atomic else by_status.outcome
+    if _holds_results(endpoint, reply):
+        # Some servers give the whole call the status of its worst item, after they ran the others.
+        return Verdict(outcome, Cause.BAD_ITEM)
+    if endpoint.read or outcome is Outcome.NOT_RUN:
+        return Verdict(outcome, by_status.cause)
+    if error_hints.reports_partial_progress(reply.body):
+        return Verdict(outcome, Cause.BAD_ITEM) if reply.status < 500 else UNEXPLAINED
+    return _UNAUTHORIZED if causes.is_token_invalid(reply) else by_status
+
+
+def probe(endpoint: Endpoint, batch: BatchRequest, reply: Response, said: Verdict) -> Probe | None:
+    """Whether a 401 is for any call, as a gateway's is.
+
+    It asks with a GET. A bulk call with no items is not sure to do nothing: some servers take an
+    empty list of ids for all of them.
+    """
+
+    def ask() -> Probe:
+        lane = batch.parts[0].lane
+        answer = yield Request("GET", lane.endpoint, without([*lane.headers], ("content-type",)))
+        return _UNAUTHORIZED if answer.status == 401 else said
+
+    is_of_use = reply.status == 401 and said == UNEXPLAINED and not endpoint.read
+    return ask() if is_of_use and endpoint.bulk.method != "GET" else None
+
+
+def _holds_results(endpoint: Endpoint, reply: Response) -> bool:
+    return any(_holds_a_result(endpoint, each, reply.body) for each in endpoint.results)
 
 
 def _holds_a_result(endpoint: Endpoint, pointer: Pointer, body: bytes) -> bool:
@@ -66,30 +67,12 @@ def _holds_a_result(endpoint: Endpoint, pointer: Pointer, body: bytes) -> bool:
     return False
 
 
-def _as_size_limit(endpoint: Endpoint, batch: BatchRequest, reply: Response) -> Refusal | None:
-    """If the server seems to have counted the items, and found too many."""
-    items, text = sum(part.items for part in batch.parts), limit_errors.text_of(reply.body)
-    names_limit = limit_errors.hints_at_item_limit(reply, items)
-    if names_limit and (endpoint.read or endpoint.atomic):
-        return refusals.TOO_MANY
-    # "At most 10 items" may be a limit on what is stored, which a write meets half way through.
-    is_of_the_call = any(map(limit_errors.hints_at_size, text.splitlines()))
-    if not is_of_the_call or quoting.repeats_a_word(reply.body, batch.parts):
-        return None
-    if reply.status == 413:
-        return refusals.TOO_MANY
-    if not names_limit or limit_errors.may_name_an_item(reply.body):
-        return None
-    ran_nothing = limit_errors.proves_size(text)
-    return refusals.TOO_MANY if ran_nothing else Refusal(Outcome.UNKNOWN, Trouble.SIZE)
-
-
 def likely_cause(endpoint: Endpoint, reply: Response) -> str:
     status = reply.status
     if status < 300:
         pointers = ", ".join(f'"{pointer}"' for pointer in endpoint.results)
         cause = f"the reply has no result for each item at `results: {pointers}`"
-    elif status in (404, 405, 410, 501):
+    elif causes.is_missing(status):
         cause = "the server has no such call; check `bulk`"
     elif status in (413, 414, 431):
         cause = "the call is too large; lower `max_items` or `window.max_bytes`"

@@ -6,11 +6,12 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from coalescer.dialects.bulk import ordering, packing
-from coalescer.dialects.bulk.packing import WrongReply
-from coalescer.dialects.common import arrays, quoting, rules
+from coalescer.dialects.bulk.endpoint import Endpoint
+from coalescer.dialects.common import rules
+from coalescer.dialects.common.joiner import PARTLY_FAILED, Joiner, WrongReply, is_blank
 from coalescer.dialects.parts import BatchRequest, Decoded, Direct, Part, Reason
 from coalescer.errors import MalformedError
-from coalescer.messages import Request, Response
+from coalescer.messages import Headers, Request, Response
 from coalescer.wire import json_pointer, json_shape
 from coalescer.wire.json_pointer import Pointer
 
@@ -30,6 +31,10 @@ class _Notes(NamedTuple):
 
 
 class Joins(packing.Packing):
+    def __init__(self, endpoint: Endpoint) -> None:
+        super().__init__(endpoint)
+        self._joiner = Joiner("; if it is not, list it under `shared`")
+
     def place(self, part: Part, values: dict[str, str]) -> Part | Direct:
         return part if part.request.has_body else _NO_ARRAY
 
@@ -69,29 +74,32 @@ class Joins(packing.Packing):
         return BatchRequest(request, parts, ())
 
     def decode(self, batch: BatchRequest, reply: Response) -> Decoded:
-        endpoint, count = self.endpoint, sum(part.items for part in batch.parts)
-        if reply.status in packing.PARTLY_FAILED and endpoint.read and not endpoint.status:
+        endpoint = self.endpoint
+        if reply.status in PARTLY_FAILED and endpoint.read and not endpoint.status:
             raise WrongReply(f"the status {reply.status} may be due to any one caller's items")
         found = self._arrays_in(reply)
-        columns = [packing.results_in(array, pointer, count) for pointer, array in found.items()]
-        frame, order = self._shared_frame(batch, reply, found, count)
-        headers, status = packing.lasting_headers(reply), endpoint.fixed_status or reply.status
-        decoded, end, answered = Decoded(), 0, False
+        columns = [packing.results_in(array, pointer, None) for pointer, array in found.items()]
+        for pointer, column in zip(found, columns, strict=True):
+            self._joiner.check_count(batch, len(column), f'`results: "{pointer}"`')
+        frame, order = _cut_around(reply, found)
+        status, ordered = endpoint.fixed_status or reply.status, Decoded()
         if not endpoint.key:
-            columns = self._in_order(batch, columns, decoded)
-        doubtful, failed = self._doubtful_items(batch, columns)
+            columns = self._in_order(batch, columns, ordered)
         layout = [(columns[number], after) for number, after in zip(order, frame[1:], strict=True)]
-        for position, part in enumerate(batch.parts):
-            start, end = end, end + part.items
-            if doubtful and not doubtful.isdisjoint(range(start, end)):
-                self.leave_unanswered(decoded, position)
-                continue
-            form = b"%b%b" if part.notes.is_lone and endpoint.single == "bare" else b"[%b]%b"
-            body = frame[0]
-            for column, after in layout:
-                body += form % (b",".join(column[start:end]), after)
-            decoded.results[position], answered = packing.answer(status, headers, body), True
-        if failed and not (answered or decoded.complaint):
+
+        def answer(position: int, rows: slice, headers: Headers) -> Response:
+            is_bare = batch.parts[position].notes.is_lone and endpoint.single == "bare"
+            form = b"%b%b" if is_bare else b"[%b]%b"
+            own = [form % (b",".join(column[rows]), after) for column, after in layout]
+            return packing.answer(status, headers, b"".join([frame[0], *own]))
+
+        # A further array with nothing but nulls is for data that the server does not have.
+        checked = [columns[0], *(each for each in columns[1:] if not all(map(is_blank, each)))]
+        doubtful, failed = self._doubtful_items(batch, checked)
+        rest = self._unvouched(frame)
+        decoded = self._joiner.share_out(batch, reply, checked, rest, answer, doubtful)
+        decoded.is_unsafe, decoded.complaint = ordered.is_unsafe, ordered.complaint
+        if failed and not decoded.complaint and Response not in map(type, decoded.results.values()):
             decoded.complaint = f"{failed} in a result, and no caller's results were all good"
         return decoded
 
@@ -115,53 +123,34 @@ class Joins(packing.Packing):
     ) -> tuple[set[int], str]:
         """The places of the items that have no good result, and a check under `ok` that failed."""
         owners = [part for part in batch.parts for _ in range(part.items)]
-        first, *others = columns
-        # A further array with nothing but nulls is for data that the server does not have.
         doubtful = {
             place
-            for column in (first, *(c for c in others if not all(map(packing.is_blank, c))))
+            for column in columns
             for place, result in enumerate(column)
             if not result or self.is_doubtful(result, owners[place])
         }
-        checked = enumerate(first) if self.endpoint.ok else ()
+        checked = enumerate(columns[0]) if self.endpoint.ok else ()
         failed = {n: why for n, result in checked if result and (why := self.failed_check(result))}
         return doubtful.union(failed), max(failed.values(), default="")
 
-    def _shared_frame(
-        self, batch: BatchRequest, reply: Response, found: dict[Pointer, bytes], count: int
-    ) -> tuple[list[bytes], list[int]]:
-        """The reply around its arrays, and the order in which it has them.
-
-        Every caller gets that text, so it must be about none of them.
-        """
-        cuts = []
-        for number, (pointer, array) in enumerate(found.items()):
-            if (around := pointer.around(reply.body, array)) is None:
-                raise WrongReply(f'beside `results: "{pointer}"` are copies of its array')
-            cuts.append((len(around[0]), len(around[0]) + len(array), number))
-        starts, ends, order = zip(*sorted(cuts), strict=True)
-        frame = [reply.body[a:b] for a, b in zip((0, *ends), (*starts, None), strict=True)]
-        if not _is_bare(frame) and (private := self._private_in(b"[]".join(frame), batch, count)):
-            raise WrongReply(
-                f'beside `results: "{self.endpoint.results[0]}"` is {private}, which may be about '
-                "any caller's items; if it is not, list it under `shared`"
-            )
-        return frame, [*order]
-
-    def _private_in(self, rest: bytes, batch: BatchRequest, count: int) -> str:
+    def _unvouched(self, frame: list[bytes]) -> bytes:
+        """The reply less its results, and less what `shared` lets every caller see."""
+        rest = b"" if _is_bare(frame) else b"[]".join(frame)
         for pointer in self.endpoint.shared:
             if (value := pointer.find(rest)) and (around := pointer.around(rest, value)):
                 rest = b"null".join(around)
-        for parent in {parent for each in self.endpoint.results for parent in each.parents()}:
-            if arrays.has_remarks(parent.find(rest) or b""):
-                return "an error or a warning"
-        for found in json_shape.arrays_in(rest):
-            if len(found) == count:
-                return "another array of the same length"
-            # Names of classes or columns are texts. A number may be a row's place.
-            if not all(isinstance(each, str) for each in found):
-                return "another array"
-        return "a text that a caller sent" if quoting.repeats_a_text(rest, batch.parts) else ""
+        return rest
+
+
+def _cut_around(reply: Response, found: dict[Pointer, bytes]) -> tuple[list[bytes], list[int]]:
+    """The reply's text around its arrays, and the order in which it has them."""
+    cuts = []
+    for number, (pointer, array) in enumerate(found.items()):
+        if (around := pointer.around(reply.body, array)) is None:
+            raise WrongReply(f'beside `results: "{pointer}"` are copies of its array')
+        cuts.append((len(around[0]), len(around[0]) + len(array), number))
+    starts, ends, order = zip(*sorted(cuts), strict=True)
+    return [reply.body[a:b] for a, b in zip((0, *ends), (*starts, None), strict=True)], [*order]
 
 
 def _is_bare(frame: Sequence[bytes]) -> bool:

@@ -1,6 +1,7 @@
 """Endpoints with `item` and `into`: each request is one item of the bulk call."""
 
 import re
+from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,9 +10,9 @@ from msgspec.structs import replace
 
 from coalescer.dialects.bulk import ordering, packing, routes
 from coalescer.dialects.bulk.endpoint import NAME, POSITION, Endpoint, Parameter
-from coalescer.dialects.bulk.packing import WrongReply
 from coalescer.dialects.bulk.templates import INTEGER, Template
-from coalescer.dialects.common import arrays, rules
+from coalescer.dialects.common import arrays, known_errors, rules
+from coalescer.dialects.common.joiner import PARTLY_FAILED, WrongReply
 from coalescer.dialects.parts import ASK_DIRECTLY, BatchRequest, Decoded, Direct, Part, Reason
 from coalescer.errors import MalformedError
 from coalescer.messages import Request, Response, without
@@ -22,6 +23,7 @@ from coalescer.wire.json_pointer import Pointer, text_of
 MOST_URL_BYTES = 2000
 _STATUS = re.compile(r"[2-5][0-9][0-9](?= |\Z)")  # FHIR writes "201 Created"
 _FAILED_DEPENDENCY = 424  # another caller's item failed
+_OWN_STATUS, _OWN_CODE = Pointer.parse("/status"), Pointer.parse("/body/code")
 _NO_FRAME = Template.read({}, "body")
 _MOST_EXACT_DIGITS = 15  # a server that reads JSON numbers as doubles may round a longer one
 
@@ -76,6 +78,13 @@ class Lookups(packing.Packing):
         self._lists = {text.variables[0] for text in texts if text.kind == "list"}
         # A read that is matched by `key` is safe: a rounded id makes it a miss.
         self._takes_long_integers = endpoint.read and self._key is not None
+        # In `POST /{index}/search`, different items have the same variable. But two PUTs or PATCHes
+        # of one path are for one record, which a server may not take twice in a call.
+        self._ids_may_repeat = bool(self._item.spans) and (
+            endpoint.key in (None, POSITION)
+            if endpoint.read
+            else endpoint.key == POSITION and endpoint.call.method == "POST"
+        )
         self._compounds = [text for text in self._item.texts if text.separators]
         self._is_also_bulk_url = endpoint.bulk.shares_a_path_with(endpoint.call)
 
@@ -168,12 +177,15 @@ class Lookups(packing.Packing):
         places: list[int | None] = []
         taken: dict[Hashable, int] = {}
         for part in parts:
-            place = taken.get(part.notes.id)
+            name = part.notes.id
+            if self._ids_may_repeat and name is not None:
+                name = part.content if self.endpoint.read else None
+            place = taken.get(name)
             if place is None:
                 place = len(items)
                 items.append(part.content)
-                if part.notes.id is not None:
-                    taken[part.notes.id] = place
+                if name is not None:
+                    taken[name] = place
             elif not (self.endpoint.read and items[place] == part.content):
                 place = None
             places.append(place)
@@ -183,18 +195,23 @@ class Lookups(packing.Packing):
         assert isinstance(batch, _LookupRequest)
         endpoint, decoded = self.endpoint, Decoded()
         results, by_place = self._results_by_place(batch, reply, decoded)
-        headers = packing.lasting_headers(reply)
+        headers = decoded.shared_headers = arrays.shared_headers(reply)
         is_plain = endpoint.call.method == "GET" or reply.status > 202
         status = endpoint.fixed_status or (200 if is_plain else reply.status)
-        is_mixed = reply.status in packing.PARTLY_FAILED
+        is_mixed = reply.status in PARTLY_FAILED
         complaint, answered = "", False
         for position, (part, place) in enumerate(zip(batch.parts, batch.places, strict=True)):
             if place is None:
                 decoded.results[position] = ASK_DIRECTLY
                 continue
+            if _is_not_batchable(by_place[place]):
+                decoded.results[position] = ASK_DIRECTLY
+                decoded.not_batchable.append(position)
+                continue
             answer = self._answer_in(by_place[place], part, status, is_mixed)
             if isinstance(answer, str):
-                self.leave_unanswered(decoded, position)
+                if endpoint.read:  # a write may have run, which is what `Decoded.rest` says
+                    decoded.results[position] = ASK_DIRECTLY
                 complaint = answer or complaint
             else:
                 decoded.results[position] = packing.answer(answer[0], headers, answer[1])
@@ -203,6 +220,10 @@ class Lookups(packing.Packing):
             # Misses are ordinary. A reply with nothing else may show that a pointer is wrong.
             decoded.complaint = complaint or self._why_unmatched(batch, results)
         return decoded
+
+    def was_sent(self, batch: BatchRequest, position: int) -> bool:
+        assert isinstance(batch, _LookupRequest)
+        return batch.places[position] is not None
 
     def _results_by_place(
         self, call: _LookupRequest, reply: Response, decoded: Decoded
@@ -226,7 +247,10 @@ class Lookups(packing.Packing):
         self, call: _LookupRequest, named: dict[str, bytes], decoded: Decoded
     ) -> Sequence[bytes | None]:
         ids, results = call.item_ids, f'`results: "{self.endpoint.results[0]}"`'
-        own = [named.get(each) if isinstance(each, str) else None for each in ids]
+        unique = {each for each, count in Counter(ids).items() if count == 1}
+        own = [
+            named.get(each) if isinstance(each, str) and each in unique else None for each in ids
+        ]
         if named and own.count(None) == len(own):
             raise WrongReply(
                 f"{results} found no array in the reply, nor members that are named by the ids"
@@ -328,6 +352,13 @@ def _members_of(found: bytes, pointer: Pointer, *, are_objects: bool) -> dict[st
     if is_one_result or packing.reports_an_error(found):
         raise WrongReply(f'`results: "{pointer}"` found no array in the reply, nor named results')
     return named
+
+
+def _is_not_batchable(result: bytes | None) -> bool:
+    """Whether it is WordPress's refusal of a route that takes only single calls."""
+    if result is None or b"not_allowed" not in result or text_of(_OWN_STATUS.find(result)) != "400":
+        return False
+    return known_errors.is_listed(400, text_of(_OWN_CODE.find(result)) or "")
 
 
 def _is_in_doubt(status: int) -> bool:

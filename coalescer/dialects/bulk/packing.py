@@ -7,34 +7,19 @@ from collections.abc import Hashable, Iterable, Sequence
 from coalescer.dialects.bulk import ordering
 from coalescer.dialects.bulk.endpoint import Endpoint
 from coalescer.dialects.common import arrays
+from coalescer.dialects.common.joiner import WrongReply, is_blank
 from coalescer.dialects.parts import ASK_DIRECTLY, BatchRequest, Decoded, Direct, Lane, Part
-from coalescer.messages import Headers, Response, without
+from coalescer.messages import Headers, Request, Response
 from coalescer.wire import json_pointer, json_shape, json_text
 from coalescer.wire.json_pointer import Pointer, text_of
 
-# These describe the reply's list, or its bytes, and not one result.
-_OF_THE_LIST = frozenset(
-    {
-        "link",
-        "x-total-count",
-        "content-range",
-        "content-disposition",
-        "signature",
-        "signature-input",
-    }
-)
-PARTLY_FAILED = (206, 207)
 WITHOUT_BODY = (204, 205, 304)
 _ERROR_STATUS = re.compile(r"[45][0-9][0-9]\b")
-_ONLY_NULLS = re.compile(rb"\[\s*+null(?:\s*+,\s*+null)*+\s*+\]")
+_PREFERS_NO_RESULTS = re.compile(r'(?i)\breturn\s*=\s*"?(?:minimal|headers-only)')
 _ERROR_MARGIN = re.compile(rb'"errors?"\s*+:[\s\[]*+-?[0-9]')
 _SENT_429 = re.compile(rb':\s*+"?429\b')  # which a result may only be repeating
 _STATUS_NAMES = ("status", "statusCode", "status_code", "code")
 _MAY_REPORT = re.compile(rb'"(?:status|statusCode|status_code|code|ok|success)"')
-
-
-class WrongReply(Exception):
-    """A successful bulk reply is not as the config describes it. The message quotes none of it."""
 
 
 class Packing(abc.ABC):
@@ -56,6 +41,35 @@ class Packing(abc.ABC):
     @abc.abstractmethod
     def decode(self, batch: BatchRequest, reply: Response) -> Decoded:
         """Read a reply with a 2xx status. Raises WrongReply if it is of no use to anyone."""
+
+    def acknowledgement(self, batch: BatchRequest, reply: Response) -> Decoded | None:
+        """For a success with no body, which has no result for any item."""
+        was_asked_for = prefers_no_results(batch.parts[0].request)
+        statuses = (200, 201, 204) if was_asked_for else (201, 204)  # a gateway's 200 may be empty
+        if reply.status not in statuses or reply.body.strip() or self.endpoint.read:
+            return None
+        if not self.endpoint.atomic:
+            complaint = (
+                "a success has no body, so it does not show which items were saved, and the "
+                "endpoint goes direct; if the server saves all items or none, set `atomic: true`"
+            )
+            return Decoded(complaint=complaint, is_unsafe=True)
+        headers = arrays.shared_headers(reply)
+        decoded = Decoded(shared_headers=headers)
+        for position in range(len(batch.parts)):
+            is_sent = self.was_sent(batch, position)
+            decoded.results[position] = (
+                answer(reply.status, headers, b"") if is_sent else ASK_DIRECTLY
+            )
+        if not was_asked_for:
+            decoded.is_unsafe = True
+            decoded.complaint = (
+                "a success has no body, where a single call's may have one, so it goes direct"
+            )
+        return decoded
+
+    def was_sent(self, batch: BatchRequest, position: int) -> bool:
+        return True
 
     def shapes_of(self, items: Iterable[bytes]) -> Hashable:
         """Items of other shapes can change how a server reads these, as pandas does."""
@@ -82,7 +96,7 @@ class Packing(abc.ABC):
     def is_doubtful(self, result: bytes, part: Part) -> bool:
         """Whether a result may stand for another status, or be the batch's fault."""
         endpoint = self.endpoint
-        if endpoint.read and is_blank(result):
+        if endpoint.read and not endpoint.join and is_blank(result):
             return True
         if result[:1] != b"{" or endpoint.ok is not None or endpoint.status_pointer:
             return False
@@ -102,10 +116,9 @@ class Packing(abc.ABC):
                 return f'`ok: "{pointer}"` found {found}'
         return ""
 
-    def leave_unanswered(self, decoded: Decoded, position: int) -> None:
-        """A read is asked again. A write may have run, which is what `Decoded.rest` says."""
-        if self.endpoint.read:
-            decoded.results[position] = ASK_DIRECTLY
+
+def prefers_no_results(request: Request) -> bool:
+    return "prefer" in request.fields and bool(_PREFERS_NO_RESULTS.search(request.fields["prefer"]))
 
 
 def results_at(pointer: Pointer, reply: Response) -> bytes:
@@ -132,18 +145,6 @@ def with_key(lane: Lane, key: Hashable) -> Lane:
 
 def answer(status: int, headers: Headers, body: bytes) -> Response:
     return Response(status, [*headers], b"" if status in WITHOUT_BODY else body)
-
-
-def lasting_headers(reply: Response) -> Headers:
-    """The headers of a bulk reply that are as true of a piece of it."""
-    return without(arrays.shared_headers(reply), _OF_THE_LIST)
-
-
-def is_blank(result: bytes) -> bool:
-    """Null, or with an array of nothing but nulls, which is how JSON shows a model's NaN."""
-    if result.find(b"null") < 0:
-        return False
-    return result == b"null" or bool(_ONLY_NULLS.search(json_text.outside_strings(result)[0]))
 
 
 def reports_an_error(value: bytes) -> bool:

@@ -14,11 +14,13 @@ from coalescer.wire import json_pointer, json_text
 
 Members = dict[str, msgspec.Raw]
 
-# These describe the bytes of the whole reply, or would put several callers in one session.
+# These describe the whole reply's bytes or its list, or would put several callers in one session.
 _OF_THE_WHOLE_REPLY = frozenset(
     {
         *("content-length", "content-encoding", "content-md5", "content-digest", "repr-digest"),
         *("digest", "etag", "last-modified", "location", "content-location", "set-cookie"),
+        *("link", "x-total-count", "content-range", "content-disposition"),
+        *("signature", "signature-input"),
     }
 )
 # By whole names: a `pageToken` that passed for a credential would lift the rate limit.
@@ -90,11 +92,6 @@ def has_something_in(value: bytes, names: Iterable[str]) -> bool:
     members = json_pointer.members(value)
     found = (bytes(members[name]) for name in names if name in members)
     return any(b"".join(member.split()) not in _NOTHING for member in found)
-
-
-def has_remarks(value: bytes) -> bool:
-    """Whether an object holds an error or a warning, which may be about any caller's input."""
-    return has_something_in(value, ("error", "errors", "warning", "warnings"))
 
 
 def batch_request(lane: Lane, body: bytes, method: str = "POST") -> Request:

@@ -3,6 +3,7 @@
 import array
 import base64
 import binascii
+import contextlib
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,23 +12,14 @@ from typing import Annotated, Any, ClassVar, NamedTuple
 import msgspec
 from msgspec.structs import replace
 
-from coalescer.dialects.array_dialect import ArrayDialect
-from coalescer.dialects.common import arrays, model_errors
+from coalescer.dialects.array_dialect import JoiningDialect
+from coalescer.dialects.common import arrays
 from coalescer.dialects.common.arrays import Members
-from coalescer.dialects.common.refusals import Refusal
+from coalescer.dialects.common.joiner import Joiner, WrongReply
 from coalescer.dialects.embeddings import token_usage
-from coalescer.dialects.parts import (
-    ASK_DIRECTLY,
-    BatchRequest,
-    Decoded,
-    Direct,
-    HeaderClass,
-    Lane,
-    Part,
-    Reason,
-)
+from coalescer.dialects.parts import BatchRequest, Decoded, Direct, HeaderClass, Lane, Part, Reason
 from coalescer.errors import MalformedError
-from coalescer.messages import Request, Response
+from coalescer.messages import Headers, Request, Response
 from coalescer.schema import values
 from coalescer.wire import json_pointer, json_text
 
@@ -56,16 +48,13 @@ class _Inputs(NamedTuple):
     size: token_usage.Size
 
 
-class Embeddings(ArrayDialect):
+class Embeddings(JoiningDialect):
     options_type = EmbeddingsOptions
     methods = frozenset({"POST"})
     most_parts = _MOST_INPUTS
     default_parts = 32  # what Text Embeddings Inference takes, unless it is told otherwise
-    may_run_calls_in_turn = True
-    throttles_calls = True
-    counts_items = True
     header_classes: ClassVar[Mapping[str, HeaderClass]] = {
-        **ArrayDialect.header_classes,
+        **JoiningDialect.header_classes,
         "openai-organization": HeaderClass.BATCH,
         "openai-project": HeaderClass.BATCH,
         "ocp-apim-subscription-key": HeaderClass.BATCH,
@@ -75,6 +64,7 @@ class Embeddings(ArrayDialect):
     def __init__(self, origin: str, base_path: str, options: EmbeddingsOptions) -> None:
         super().__init__(origin, base_path, options)
         self._most_inputs = options.max_items or _MOST_INPUTS_AT.get(origin, _MOST_INPUTS)
+        self._joiner = Joiner()
 
     def classify(self, lower_name: str) -> HeaderClass:
         if lower_name.startswith("x-stainless-"):  # the SDK's platform, timeout and retry count
@@ -138,34 +128,24 @@ class Embeddings(ArrayDialect):
             arrays.batch_request(lane, b'{"input":[%b]%b' % (joined, others)), parts, ()
         )
 
-    def decode(self, batch: BatchRequest, reply: Response) -> Decoded:
+    def read_success(self, batch: BatchRequest, reply: Response) -> Decoded:
         members = arrays.read_members(reply.body)
         if reply.status != 200 or "data" not in members:
             raise MalformedError("the reply holds no vectors")
-        parts = batch.parts
-        vectors = _in_order(members["data"], sum(part.items for part in parts))
-        if vectors is None:
-            complaint = "/data does not hold one `embedding` for each `index`"
-            return Decoded(complaint=complaint, one_part_may_be_why=True)
-        if any(arrays.holds_a_list(value) for name, value in members.items() if name != "data"):
-            return Decoded(complaint="a list beside /data may hold something of each input")
-        usages = token_usage.share_out(members.get("usage"), [part.notes.size for part in parts])
-        headers, omits_zero = arrays.shared_headers(reply), "index" not in vectors[0]
-        decoded, start = Decoded(), 0
-        for position, part in enumerate(parts):
-            own_vectors, start = vectors[start : start + part.items], start + part.items
-            if any(_is_blank(bytes(vector["embedding"])) for vector in own_vectors):
-                decoded.results[position] = ASK_DIRECTLY
-                continue
-            own: dict[str, object] = {**members, "data": _renumbered(own_vectors, omits_zero)}
+        vectors = _in_order(members["data"], sum(part.items for part in batch.parts))
+        sizes = [part.notes.size for part in batch.parts]
+        usages = token_usage.share_out(members.get("usage"), sizes)
+        omits_zero = "index" not in vectors[0]
+
+        def answer(position: int, rows: slice, headers: Headers) -> Response:
+            own: dict[str, object] = {**members, "data": _renumbered(vectors[rows], omits_zero)}
             if usages:
                 own["usage"] = usages[position]
-            decoded.results[position] = Response(200, [*headers], arrays.write_json(own))
-        return decoded
+            return Response(200, [*headers], arrays.write_json(own))
 
-    def refusal(self, batch: BatchRequest, reply: Response) -> Refusal:
-        inputs = b",".join([part.notes.elements for part in batch.parts])
-        return model_errors.meaning(batch, reply, [inputs])
+        blank = [row for row, each in enumerate(vectors) if _is_blank(bytes(each["embedding"]))]
+        frame = arrays.write_json({**members, "data": None})
+        return self._joiner.share_out(batch, reply, (), frame, answer, blank)
 
     def why_refused(self, lane: Lane, reply: Response) -> str:
         return "the server fails joined inputs that it takes one by one; try a lower `max_items`"
@@ -202,15 +182,14 @@ def _is_tokens(value: Any) -> bool:
     return type(value) is list and {*map(type, value)} == {int} and min(value) >= 0
 
 
-def _in_order(data: msgspec.Raw, count: int) -> list[Members] | None:
-    try:
+def _in_order(data: msgspec.Raw, count: int) -> list[Members]:
+    with contextlib.suppress(MalformedError, KeyError):
         vectors = json_text.decode(_VECTORS, data)
         # Gemini leaves out an index of 0.
         by_index = {json_text.decode(_INDEX, v.get("index", _ZERO)): v for v in vectors}
-        ordered = [by_index[index] for index in range(count)]
-    except (MalformedError, KeyError):
-        return None
-    return ordered if len(vectors) == count and all(map(_has_embedding, vectors)) else None
+        if len(vectors) == count and all(map(_has_embedding, vectors)):
+            return [by_index[index] for index in range(count)]
+    raise WrongReply("/data does not hold one `embedding` for each `index`")
 
 
 def _has_embedding(vector: Members) -> bool:

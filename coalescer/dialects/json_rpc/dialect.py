@@ -10,11 +10,10 @@ import msgspec
 from msgspec.structs import replace
 
 from coalescer.dialects.array_dialect import ArrayDialect
-from coalescer.dialects.common import arrays, ids, quoting, refusals, rules
-from coalescer.dialects.common.refusals import Refusal, Trouble
-from coalescer.dialects.json_rpc import refusals as json_rpc_refusals
-from coalescer.dialects.json_rpc import replies as json_rpc_replies
+from coalescer.dialects.common import arrays, ids, rules
+from coalescer.dialects.json_rpc import failures, replies
 from coalescer.dialects.parts import BatchRequest, Decoded, Direct, Lane, Part, Reason
+from coalescer.dialects.verdict import Probe, Verdict
 from coalescer.errors import MalformedError
 from coalescer.messages import Request, Response
 from coalescer.schema import values
@@ -26,9 +25,6 @@ _LARGEST_ID = 2**53  # above this, a JavaScript server would round it
 _MEMBERS = frozenset({"jsonrpc", "method", "params", "id"})
 # Each call takes what it returns off a queue, so a second one would lose it.
 _READS_IN_NAME_ONLY = frozenset({"eth_getFilterChanges"})
-
-# JSON-RPC keeps names that begin with `rpc.` from every application, so this call does nothing.
-_NO_OPERATION = b'"jsonrpc":"2.0","method":"rpc.coalescer.probe","params":[]}'
 
 _LONG_WORD = re.compile(r"[\w-]{20}")
 _TEXT = msgspec.json.Decoder(str)
@@ -51,7 +47,7 @@ class JsonRpc(ArrayDialect):
     stretched_parts = 100  # Erigon's limit; geth's is 1,000
     runs_parts_in_turn = True
     throttles_calls = True
-    counts_items = True
+    quota_may_count_size = True
     part_overhead = len('{"id":1000000000000,,')
 
     def __init__(self, origin: str, base_path: str, options: JsonRpcOptions) -> None:
@@ -92,35 +88,32 @@ class JsonRpc(ArrayDialect):
             return refused
         own_id = members.pop("id")
         content = arrays.write_json(members)[1:]
-        return replace(part, content=content, most_bytes=_MOST_BYTES, notes=own_id)
+        return replace(
+            part, content=content, most_bytes=_MOST_BYTES, operation=method, notes=own_id
+        )
 
     def encode(self, parts: Sequence[Part]) -> BatchRequest:
         own_ids = ids.new_ids(len(parts))
         # Writes go first: geth fails all that follows a slow or a large read.
         ordered = sorted(zip(own_ids, parts, strict=True), key=lambda pair: pair[1].is_read)
-        calls = [(own_id, part.content) for own_id, part in ordered]
-        return BatchRequest(_array_of(parts[0].lane, calls), parts, own_ids)
+        calls = [b'{"id":%b,%b' % (own_id.encode(), part.content) for own_id, part in ordered]
+        request = arrays.batch_request(parts[0].lane, b"[%b]" % b",".join(calls))
+        return BatchRequest(request, parts, own_ids)
 
     def decode(self, batch: BatchRequest, reply: Response) -> Decoded:
-        return json_rpc_replies.decode(batch, reply)
+        return replies.decode(batch, reply)
 
-    def refusal(self, batch: BatchRequest, reply: Response) -> Refusal:
-        usual = super().refusal(batch, reply)
-        if usual in (refusals.NO_ENDPOINT, refusals.LANE_REFUSED):
-            # Single calls have the same URL, and a gateway may forbid one caller's method.
-            usual = refusals.PERHAPS_THE_BATCH
-        elif usual.is_general and quoting.repeats_a_word(reply.body, batch.parts):
-            usual = Refusal(usual.outcome, Trouble.UNCLEAR)
-        return json_rpc_refusals.meaning(reply, usual)
+    def verdict(self, batch: BatchRequest, reply: Response) -> Verdict:
+        return failures.verdict(batch, reply)
 
-    def size_probe(self, lane: Lane, count: int) -> Request:
-        return _array_of(lane, [(own_id, _NO_OPERATION) for own_id in ids.new_ids(count)])
-
-    def is_same_refusal(self, one: Response, other: Response) -> bool:
-        return json_rpc_refusals.is_same_refusal(one, other)
+    def probe(self, batch: BatchRequest, reply: Response, verdict: Verdict) -> Probe | None:
+        return failures.probe(batch, reply, verdict)
 
     def why_refused(self, lane: Lane, reply: Response) -> str:
-        return "the server takes no JSON-RPC batches, or fewer calls than `window.max_requests`"
+        return (
+            f"the server fails whole arrays (status {reply.status}); it may do so for one call's "
+            "error, or take no batches, or fewer calls than `window.max_requests`"
+        )
 
     def _is_read_method(self, method: str) -> bool:
         if method in _READS_IN_NAME_ONLY:
@@ -149,11 +142,6 @@ class _Patterns:
 
     def match(self, method: str) -> bool:
         return self._any.match(method) is not None
-
-
-def _array_of(lane: Lane, calls: list[tuple[str, bytes]]) -> Request:
-    entries = b",".join([b'{"id":%b,%b' % (own_id.encode(), rest) for own_id, rest in calls])
-    return arrays.batch_request(lane, b"[%b]" % entries)
 
 
 def _not_one_call(body: bytes) -> Direct:

@@ -1,16 +1,17 @@
 """Reading a JSON-RPC batch reply: whose each entry is, and whether an error is the caller's own."""
 
-import re
+from collections import defaultdict
 from typing import NamedTuple
 
 import msgspec
 
-from coalescer.dialects.common import arrays, limit_errors, refusals, replies
+from coalescer.dialects.common import arrays, error_hints, known_errors, replies
 from coalescer.dialects.common.arrays import Members
 from coalescer.dialects.parts import ASK_DIRECTLY, BatchRequest, Decoded, Part, Result
 from coalescer.errors import MalformedError, Outcome
 from coalescer.messages import Response
 from coalescer.wire import json_text
+from coalescer.wire.dates import asks_to_wait
 
 
 class Error(msgspec.Struct, frozen=True):
@@ -23,6 +24,11 @@ class Error(msgspec.Struct, frozen=True):
         """In lower case. Some servers say in `data` what others say in `message`."""
         return f"{self.message}\n{self.data if isinstance(self.data, str) else ''}"[:1000].lower()
 
+    @property
+    def is_listed(self) -> bool:
+        texts = (self.message, self.data if isinstance(self.data, str) else "")
+        return any(known_errors.is_listed(self.code, text) for text in texts)
+
 
 class _Entry(NamedTuple):
     members: Members
@@ -34,14 +40,6 @@ _REVERTED = 3  # Ethereum's code for a contract that refused the call
 # geth gives these to every call that a batch has left, when its time or its size is spent. The
 # first of them may have run. Other servers use the codes for other things.
 _GETH_GAVE_UP = frozenset({(-32002, "request timed out"), (-32003, "response too large")})
-# Nethermind names this setting in each call that it skips, once its reply has grown too large.
-_NETHERMIND_SKIPPED = "maxbatchresponsebodysize"
-# The protocol's own members, and those with which providers describe a limit.
-_SAYS_NOTHING_OF_WORK = re.compile(
-    r"jsonrpc|id|data|name|see|plan|rate|(?:rate)?limit.*|.*(?:rps|url)|(?:retry|tryagain|backoff).*"
-)
-_EMPTY_RESULT = re.compile(rb'"result"\s*+:\s*+null')
-_LIST_AS_DATA = re.compile(rb'"data"\s*+:\s*+\[\s*+[^\]]')
 
 _ERROR: msgspec.json.Decoder[Error | None] = msgspec.json.Decoder(Error | None)
 
@@ -56,24 +54,30 @@ def decode(batch: BatchRequest, reply: Response) -> Decoded:
         raise MalformedError("each call's error is about the batch")
     by_id = [(bytes(entry.members["id"]).decode("latin-1"), entry) for entry in entries]
     matched = replies.match_ids(batch.ids, by_id)
-    decoded = Decoded()
+    headers = arrays.shared_headers(reply)
+    decoded = Decoded(shared_headers=headers)
     if len(matched) < len(batch.parts):
         decoded.complaint = "the reply does not hold one entry for each id"
-    headers = arrays.shared_headers(reply)
     # These statuses invite a repeat. If the entries differ, some of the calls may have run.
     codes = {entry.error and entry.error.code for entry in entries}
-    is_busy = reply.status == 429 or refusals.usual_meaning(reply).is_general
-    is_throttled = is_busy and len(codes) == 1 and None not in codes
-    errors = [entry.error for entry in entries if entry.error]
+    is_busy = reply.status == 429 or (reply.status == 503 and asks_to_wait(reply))
+    status = reply.status if is_busy and len(codes) == 1 and None not in codes else 200
+    by_error: defaultdict[bytes, list[int]] = defaultdict(list)
     for position, (members, error) in matched.items():
-        part = batch.parts[position]
-        doubt = _in_place_of(error, part, errors) if error and not is_throttled else None
-        if doubt is ASK_DIRECTLY and not part.is_read and _may_have_run(members, error):
+        if error:
+            by_error[bytes(members["error"])].append(position)
+    decoded.shared_texts = {text: at for text, at in by_error.items() if len(at) > 1}
+    for position, (members, error) in matched.items():
+        part, doubt = batch.parts[position], None
+        if error and status == 200:
+            is_repeated = bytes(members["error"]) in decoded.shared_texts
+            doubt = _in_place_of(error, part, is_repeated=is_repeated)
+            if error_hints.forbids_batching(error.text):
+                decoded.not_batchable.append(position)
+        elif error and error_hints.reports_partial_progress(bytes(members["error"])):
             doubt = Outcome.UNKNOWN
         decoded.results[position] = doubt or Response(
-            reply.status if is_throttled else 200,
-            [*headers],
-            arrays.write_json(members | {"id": part.notes}),
+            status, [*headers], arrays.write_json(members | {"id": part.notes})
         )
     return decoded
 
@@ -85,19 +89,11 @@ def refusal_under_each_id(
     entries = _read_entries(elements) if entries is None else entries
     if len(entries) < max(len(elements), 2) or (error := entries[0].error) is None:
         return None
-    is_about_batch = _hints_at_batch_size(error) or limit_errors.hints_at_no_batches(error.text)
+    # A listed error that forbids batching names one method, and the other methods may go on.
+    is_about_batch = _is_for_batch_size(error) or (
+        error_hints.forbids_batching(error.text) and not error.is_listed
+    )
     return error if is_about_batch and all(entry.error == error for entry in entries) else None
-
-
-def may_tell_of_work(body: bytes) -> bool:
-    """Whether an error has a member, such as `created`, that may say how far the server got."""
-    names = limit_errors.unusual_members(_EMPTY_RESULT.sub(b"", body))
-    return not all(map(_SAYS_NOTHING_OF_WORK.fullmatch, names)) or bool(_LIST_AS_DATA.search(body))
-
-
-def _may_have_run(members: Members, error: Error | None) -> bool:
-    is_unknown_method = error is not None and error.code == _NO_SUCH_METHOD
-    return not is_unknown_method and may_tell_of_work(arrays.write_json(members))
 
 
 def _read_entries(elements: list[msgspec.Raw]) -> list[_Entry]:
@@ -113,31 +109,23 @@ def _read_entry(element: msgspec.Raw) -> _Entry | None:
     return _Entry(members, error) if "id" in members and (error or "result" in members) else None
 
 
-def _in_place_of(error: Error, part: Part, all_errors: list[Error]) -> Result | None:
+def _in_place_of(error: Error, part: Part, *, is_repeated: bool) -> Result | None:
     """What takes an error's place, where a direct call might get another error or status."""
     text = error.text
     if error.code == _REVERTED and text.startswith("execution reverted"):
         return None
-    if part.is_read or error.code in (_NO_SUCH_METHOD, 429) or _NETHERMIND_SKIPPED in text:
+    if part.is_read or error.code == _NO_SUCH_METHOD or error.is_listed:
         return ASK_DIRECTLY
-    if "revert" in text:  # what follows is the contract's own text
-        return None
-    if (error.code, error.message) in _GETH_GAVE_UP:
-        return Outcome.UNKNOWN
-    if limit_errors.follows_work(text):
-        return Outcome.UNKNOWN if limit_errors.hints_at_batch_cut_short(text) else None
-    if limit_errors.proves_rate(text):
-        return ASK_DIRECTLY
-    if _hints_at_batch_size(error):
-        # A server that stops at its limit says so for each call past it. Once is no proof.
-        is_plain, is_repeated = limit_errors.proves_size(text), all_errors.count(error) > 1
-        if is_plain and is_repeated:
-            return ASK_DIRECTLY
-        return Outcome.UNKNOWN if is_plain or is_repeated else None
-    return None
+    is_batch_cut_short = error_hints.names_the_batch(text) and error_hints.is_cut_short(text)
+    # A server that stops at its limit says so for each call past it. Once may be about a payout.
+    is_past_a_limit = is_repeated and _is_for_batch_size(error)
+    has_given_up = (error.code, error.message) in _GETH_GAVE_UP
+    return Outcome.UNKNOWN if has_given_up or is_batch_cut_short or is_past_a_limit else None
 
 
-def _hints_at_batch_size(error: Error) -> bool:
+def _is_for_batch_size(error: Error) -> bool:
     text = error.text
-    is_about_batch = error.code != _INVALID_PARAMS and limit_errors.names_the_batch(text)
-    return is_about_batch and limit_errors.hints_at_size(text)
+    # After "revert" comes a contract's own text.
+    is_the_call_s_own = error.code == _INVALID_PARAMS or "revert" in text
+    is_about_batch = error_hints.names_the_batch(text) and not is_the_call_s_own
+    return is_about_batch and error_hints.is_too_large(text)

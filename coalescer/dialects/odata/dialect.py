@@ -1,6 +1,5 @@
 """OData services: `POST {service root}/$batch`, multipart, matched by position."""
 
-import contextlib
 import re
 import secrets
 from collections.abc import Mapping, Sequence
@@ -10,8 +9,7 @@ from urllib.parse import unquote
 from msgspec.structs import replace
 
 from coalescer.dialects import base
-from coalescer.dialects.common import refusals, replies, rules
-from coalescer.dialects.common.refusals import Refusal
+from coalescer.dialects.common import replies, rules
 from coalescer.dialects.odata import replies as odata_replies
 from coalescer.dialects.odata.query import QueryRules
 from coalescer.dialects.odata.settings import ODataOptions, SettingsTrial, common_status
@@ -26,7 +24,8 @@ from coalescer.dialects.parts import (
     Part,
     Reason,
 )
-from coalescer.errors import MalformedError
+from coalescer.dialects.verdict import Verdict
+from coalescer.errors import Outcome
 from coalescer.messages import Request, Response
 from coalescer.wire import embedded, multipart
 
@@ -171,21 +170,13 @@ class OData(base.Dialect):
     def decode(self, batch: BatchRequest, reply: Response) -> Decoded:
         decoded = odata_replies.decode(batch, reply, stops_on_error=self._options.stops_on_error)
         if self._trial and (doubted := self._trial.doubted(batch, reply, decoded)):
-            if common_status(batch, decoded, doubted):
-                raise MalformedError("every part failed alike, perhaps for how it was written")
+            if status := common_status(batch, decoded, doubted):
+                # Every part failed alike, perhaps for how it was written.
+                return Decoded(rest=Verdict(Outcome.NOT_RUN, status=status))
             decoded.results |= dict.fromkeys(doubted, ASK_DIRECTLY)
             if self._trial.urls_work:
                 decoded.complaint = self.why_refused(batch.parts[0].lane, reply)
         return self._call_headers.add(decoded, batch, reply)
-
-    def refusal(self, batch: BatchRequest, reply: Response) -> Refusal:
-        with contextlib.suppress(MalformedError):
-            stops = self._options.stops_on_error
-            decoded = odata_replies.decode(batch, reply, stops_on_error=stops)
-            doubted = self._trial.doubted(batch, reply, decoded) if self._trial else []
-            if status := common_status(batch, decoded, doubted):
-                return refusals.PERHAPS_THE_BATCH._replace(status=status)
-        return super().refusal(batch, reply)
 
     def why_refused(self, lane: Lane, reply: Response) -> str:
         cause = self._trial and self._trial.likely_cause(reply)

@@ -3,15 +3,16 @@
 import difflib
 import fnmatch
 import re
+import uuid
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, ClassVar
 
 from msgspec.structs import replace
 
-from coalescer.dialects.array_dialect import ArrayDialect
-from coalescer.dialects.common import arrays, model_errors
-from coalescer.dialects.common.refusals import Refusal
+from coalescer.dialects.array_dialect import JoiningDialect
+from coalescer.dialects.common import arrays
+from coalescer.dialects.common.joiner import Joiner
 from coalescer.dialects.open_inference import replies, requests, tensors
 from coalescer.dialects.parts import BatchRequest, Decoded, Direct, HeaderClass, Lane, Part, Reason
 from coalescer.messages import Request, Response
@@ -49,16 +50,13 @@ class OpenInferenceOptions:
     max_items: values.Count = 256
 
 
-class OpenInference(ArrayDialect):
+class OpenInference(JoiningDialect):
     options_type = OpenInferenceOptions
     methods = frozenset({"POST"})
     most_parts = None
     default_parts = 100  # a model takes about as long for many rows as for one
-    may_run_calls_in_turn = True
-    throttles_calls = True
-    counts_items = True
     header_classes: ClassVar[Mapping[str, HeaderClass]] = {
-        **ArrayDialect.header_classes,
+        **JoiningDialect.header_classes,
         # Triton's client sends none, and KServe refuses a call with none.
         "content-type": HeaderClass.BATCH,
         replies.JSON_LENGTH: HeaderClass.DIRECT,
@@ -68,6 +66,7 @@ class OpenInference(ArrayDialect):
         super().__init__(origin, base_path, options)
         self.labels = [*dict.fromkeys(options.models)]
         self._most_rows = options.max_items
+        self._joiner = Joiner()
 
     def key_of(self, request: Request) -> Hashable:
         return super().key_of(request) or arrays.key_in_query(request)
@@ -103,7 +102,7 @@ class OpenInference(ArrayDialect):
             return _TOO_MANY
         return replace(
             part,
-            lane=Lane(lane.endpoint, lane.headers, lane.variant, inference.all_but_rows()),
+            lane=Lane(lane.endpoint, lane.headers, lane.variant, inference.form()),
             is_read=True,
             content=body,  # all of it, so that the members beside the data are charged for too
             items=inference.rows,
@@ -114,15 +113,19 @@ class OpenInference(ArrayDialect):
     def encode(self, parts: Sequence[Part]) -> BatchRequest:
         by_input = zip(*(part.notes.inputs for part in parts), strict=True)
         inputs = [*map(tensors.joined, by_input)]
-        lane, body = parts[0].lane, arrays.write_json({**parts[0].notes.others, "inputs": inputs})
-        return BatchRequest(Request("POST", lane.endpoint, lane.headers, body), parts, ())
+        lane, first = parts[0].lane, parts[0].notes
+        members = {**first.others, "inputs": inputs}
+        # Many models copy the request's `id` into their reply, and fail if there is none.
+        ids = [str(uuid.uuid4())] if first.id else []
+        body = arrays.write_json({"id": ids[0], **members} if ids else members)
+        return BatchRequest(Request("POST", lane.endpoint, lane.headers, body), parts, ids)
 
-    def decode(self, batch: BatchRequest, reply: Response) -> Decoded:
-        return replies.decode(batch, reply)
+    def read_success(self, batch: BatchRequest, reply: Response) -> Decoded:
+        return replies.decode(batch, reply, self._joiner)
 
-    def refusal(self, batch: BatchRequest, reply: Response) -> Refusal:
-        inputs = (tensor.data[:-1] for part in batch.parts for tensor in part.notes.inputs)
-        return model_errors.meaning(batch, reply, inputs)
+    def unsafe_scope(self, lane: Lane) -> Hashable:
+        assert isinstance(lane.key, requests.Form)
+        return self.breaker_scope(lane), lane.key.outputs
 
     def elaborate(self, request: Request, direct: Direct) -> Direct:
         model = self._model_of(request)[:100].lower() if direct == _UNLISTED else ""

@@ -2,82 +2,60 @@
 
 import re
 import uuid
-from collections.abc import Sequence
 
-import msgspec
-
-from coalescer.dialects.common import arrays, quoting
+from coalescer.dialects.common import arrays
+from coalescer.dialects.common.joiner import Joiner, WrongReply
 from coalescer.dialects.open_inference.tensors import Tensor
 from coalescer.dialects.parts import ASK_DIRECTLY, BatchRequest, Decoded, Result
 from coalescer.errors import MalformedError
 from coalescer.messages import Headers, Response, without
-from coalescer.wire import json_pointer, json_text
+from coalescer.wire import json_pointer
 
 JSON_LENGTH = "inference-header-content-length"  # binary tensors may follow that many bytes
 _FITS_A_HEADER = re.compile(r"[!-~](?:[ -~]{0,1000}[!-~])?")
+_NOT_BY_ROW = (
+    "one of a model's outputs does not have a row for each row of the inputs, so requests for it "
+    "go direct; take the model out of `models`"
+)
 
 
-def decode(batch: BatchRequest, reply: Response) -> Decoded:
+def decode(batch: BatchRequest, reply: Response, joiner: Joiner) -> Decoded:
     others = arrays.read_members(reply.body)
     if reply.status != 200 or "outputs" not in others:
         raise MalformedError("the reply holds no outputs")
     try:
         outputs = [*map(Tensor.read, arrays.read_elements(others.pop("outputs")))]
     except MalformedError:
-        return Decoded(complaint="an output does not fill its shape", one_part_may_be_why=True)
-    call_id = json_pointer.text_of(bytes(others.get("id", b"null")))
-    row_counts = [part.items for part in batch.parts]
-    if unusable := _check_rows(outputs, sum(row_counts)) or _check_rest(others, outputs, batch):
-        return unusable
-    headers, decoded = without(arrays.shared_headers(reply), (JSON_LENGTH,)), Decoded()
-    shares = zip(batch.parts, *(output.cut(row_counts) for output in outputs), strict=True)
-    for position, (part, *own_data) in enumerate(shares):
-        if any(map(_has_a_null, own_data)):
-            decoded.results[position] = ASK_DIRECTLY
-            continue
-        pairs = zip(outputs, own_data, strict=True)
-        own = [output.written_with(part.items, data) for output, data in pairs]
-        members: dict[str, object] = {**others, "outputs": own}
-        decoded.results[position] = _answer(members, headers, call_id, part.notes.id)
-    return decoded
-
-
-def _check_rows(outputs: list[Tensor], rows: int) -> Decoded | None:
-    fits = [output.rows == rows for output in outputs]
-    if fits and all(fits):
-        return None
-    if any(fits):
+        raise WrongReply("an output does not fill its shape") from None
+    if not outputs:
+        raise WrongReply("the reply has no outputs")
+    if {output.rows for output in outputs} != {sum(part.items for part in batch.parts)}:
         # In a later call, that output could have as many rows as the inputs by chance.
-        complaint = (
-            "one of a model's outputs does not have a row for each row of the inputs, so the model "
-            "goes direct; take it out of `models`"
-        )
-        return Decoded(complaint=complaint, is_unsafe=True)
-    complaint = "the outputs do not have a row for each row of the inputs; check `models`"
-    return Decoded(complaint=complaint, one_part_may_be_why=True)
+        return Decoded(complaint=_NOT_BY_ROW, is_unsafe=True)
+    call_id = json_pointer.text_of(bytes(others.get("id", b"null")))
+    if batch.ids and reply.body.count(batch.ids[0].encode()) > (call_id == batch.ids[0]):
+        raise WrongReply("the reply repeats the request's `id` outside its own `id`")
+    columns = [output.data_by_row() for output in outputs]
+
+    def answer(position: int, rows: slice, headers: Headers) -> Result:
+        part, pairs = batch.parts[position], zip(outputs, columns, strict=True)
+        own = [output.written_with(part.items, column[rows]) for output, column in pairs]
+        return _answer({**others, "outputs": own}, headers, call_id, part.notes.id)
+
+    beside_data = {str(number): output.others for number, output in enumerate(outputs)}
+    frame = arrays.write_json({**others, "id": None, "outputs": beside_data})
+    recoded = {row for each in zip(outputs, columns, strict=True) for row in _recoded_rows(*each)}
+    return joiner.share_out(batch, reply, columns, frame, answer, recoded)
 
 
-def _check_rest(
-    others: arrays.Members, outputs: list[Tensor], batch: BatchRequest
-) -> Decoded | None:
-    """Every caller gets what is beside the data, so it must be about none of them."""
-    holders = [others, *(output.others for output in outputs)]
-    objects = [*map(arrays.write_json, holders)]
-    objects += [bytes(each["parameters"]) for each in holders if "parameters" in each]
-    rest = b",".join(objects)
-    if arrays.holds_a_list(rest) or any(map(arrays.has_remarks, objects)):
-        complaint = "a list, an error or a warning beside the data may be about any caller's rows"
-        return Decoded(complaint=complaint, one_part_may_be_why=True)
-    has_texts = any(b'"' in tensor.data for tensor in batch.parts[0].notes.inputs)
-    if has_texts and quoting.repeats_a_text(rest, batch.parts):
-        return Decoded(complaint="beside the outputs is a text that a caller sent")
-    return None
+def _recoded_rows(output: Tensor, column: list[bytes]) -> list[int]:
+    """MLServer writes a whole column as JSON texts if one value in it is no text.
 
-
-def _has_a_null(elements: Sequence[msgspec.Raw]) -> bool:
-    """That is how JSON shows a NaN, which a neighbour's row may have caused."""
-    text = b",".join(elements)
-    return b"null" in text and b"null" in json_text.outside_strings(text)[0]
+    Only an object or an array would surely be written so by itself.
+    """
+    if b'"pd_json"' not in bytes(output.others.get("parameters", b"")):
+        return []
+    return [row for row, data in enumerate(column) if not data.startswith((b'"{', b'"['))]
 
 
 def _answer(
@@ -87,7 +65,7 @@ def _answer(
     if own_id or call_id:
         members["id"] = own_id = own_id or str(uuid.uuid4())
     own_headers = []
-    for name, value in headers:
+    for name, value in without(headers, (JSON_LENGTH,)):
         if own_id and value == call_id:
             if not _FITS_A_HEADER.fullmatch(own_id):
                 return ASK_DIRECTLY

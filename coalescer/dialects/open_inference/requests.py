@@ -1,6 +1,5 @@
 """Reading a caller's inference request, and whether its rows can join those of others."""
 
-from collections.abc import Hashable
 from typing import NamedTuple
 
 import msgspec
@@ -23,6 +22,14 @@ _NOT_IN_JSON = Direct(Reason.RAW_CONTENT, "it asks for binary tensors or for sha
 _PARAMETERS = json_pointer.Pointer.parse("/parameters")
 
 
+class Form(NamedTuple):
+    """Equal for requests that can be joined."""
+
+    outputs: bytes  # those that are asked for, as written
+    has_id: bool  # a server may answer otherwise, or fail, for a request with none
+    all_but_rows: bytes
+
+
 class Inference(NamedTuple):
     id: str | None
     inputs: list[Tensor]
@@ -32,10 +39,10 @@ class Inference(NamedTuple):
     def rows(self) -> int:
         return self.inputs[0].rows
 
-    def all_but_rows(self) -> Hashable:
-        """Equal for requests that can be joined."""
-        forms = [(each.others, each.row_shape, each.is_nested) for each in self.inputs]
-        return msgspec.json.encode((self.others, forms), order="sorted")
+    def form(self) -> Form:
+        inputs = [(each.others, each.row_shape, each.is_nested) for each in self.inputs]
+        rest = msgspec.json.encode((self.others, inputs), order="sorted")
+        return Form(bytes(self.others.get("outputs", b"")), self.id is not None, rest)
 
 
 def read(body: bytes) -> Inference | Direct:

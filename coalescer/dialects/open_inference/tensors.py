@@ -59,17 +59,16 @@ class Tensor(NamedTuple):
         data = bytes(others.pop("data"))
         return cls(shape[0], (*shape[1:],), is_nested, is_of_its_datatype, data, others)
 
-    def written_with(self, rows: int, pieces: Sequence[bytes | msgspec.Raw]) -> dict[str, object]:
+    def written_with(self, rows: int, pieces: Sequence[bytes]) -> dict[str, object]:
         """This tensor with other rows, whose data is `pieces` with commas between them."""
-        data = msgspec.Raw(b"[%b]" % b",".join(pieces))
+        data = msgspec.Raw(b"[%b]" % b",".join(filter(None, pieces)))
         return {**self.others, "shape": [rows, *self.row_shape], "data": data}
 
-    def cut(self, row_counts: Sequence[int]) -> list[list[msgspec.Raw]]:
-        """The elements of its data, shared out to runs of these many rows."""
+    def data_by_row(self) -> list[bytes]:
+        """For each row, its elements with commas between them."""
         elements = arrays.read_elements(self.data)
-        per_row = 1 if self.is_nested else math.prod(self.row_shape)
-        ends = itertools.accumulate((count * per_row for count in row_counts), initial=0)
-        return [elements[start:end] for start, end in itertools.pairwise(ends)]
+        size = 1 if self.is_nested else math.prod(self.row_shape)
+        return [b",".join(elements[row * size : (row + 1) * size]) for row in range(self.rows)]
 
 
 def joined(tensors: Sequence[Tensor]) -> dict[str, object]:

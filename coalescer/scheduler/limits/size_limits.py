@@ -10,10 +10,13 @@ _LASTS_SECONDS = 3600.0  # then one batch finds out whether the limit has been r
 _MOST_LANES = 4096
 
 
-class _Limit(NamedTuple):
-    until: float
-    items: int
-    cause: int  # a fingerprint of the refusal that it was learned from
+class SizeLimit(NamedTuple):
+    max_items: float = math.inf
+    max_bytes: float = math.inf
+    until: float = math.inf
+
+
+_NO_LIMIT = SizeLimit()
 
 
 class SizeLimits:
@@ -21,20 +24,21 @@ class SizeLimits:
 
     def __init__(self) -> None:
         # By the lane's hash, so as to keep no credential.
-        self.by_lane: OrderedDict[int, _Limit] = OrderedDict()
+        self._by_lane: OrderedDict[int, SizeLimit] = OrderedDict()
 
-    def lower(self, lane: Lane, items: int, cause: int, now: float) -> None:
-        items = int(min(items, self.most_items(lane, now)))
-        self.by_lane.pop(hash(lane), None)
-        self.by_lane[hash(lane)] = _Limit(now + _LASTS_SECONDS, items, cause)
-        if len(self.by_lane) > _MOST_LANES:
-            self.by_lane.popitem(last=False)
+    def lower(self, lane: Lane, items: float, size: float, now: float) -> None:
+        if min(items, size) == math.inf:
+            return
+        old = self.of(lane, now)
+        self.lift(lane)
+        limit = SizeLimit(min(items, old.max_items), min(size, old.max_bytes), now + _LASTS_SECONDS)
+        self._by_lane[hash(lane)] = limit
+        if len(self._by_lane) > _MOST_LANES:
+            self._by_lane.popitem(last=False)
 
-    def lift(self, lane: Lane, cause: int) -> None:
-        """Call when this refusal has proved to be for one request, and not for a batch's size."""
-        if (limit := self.by_lane.get(hash(lane))) and limit.cause == cause:
-            del self.by_lane[hash(lane)]
+    def lift(self, lane: Lane) -> None:
+        self._by_lane.pop(hash(lane), None)
 
-    def most_items(self, lane: Lane, now: float) -> float:
-        limit = self.by_lane.get(hash(lane))
-        return limit.items if limit and now < limit.until else math.inf
+    def of(self, lane: Lane, now: float) -> SizeLimit:
+        limit = self._by_lane.get(hash(lane), _NO_LIMIT)
+        return limit if now < limit.until else _NO_LIMIT

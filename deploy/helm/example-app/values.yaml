@@ -5,7 +5,7 @@ coalescer:
   # The stand-in app runs from this image too.
   image:
     repository: coalescer
-    tag: 0.2.0
+    tag: 0.3.0
   sidecar:
     forward: false # with true, the app calls the upstream's own URL and is batched all the same
   config:

@@ -22,8 +22,6 @@ from tests.support.origin import reply
 from tests.support.proxy import Proxy
 from tests.support.waiting import problem, until
 
-pytestmark = pytest.mark.slow
-
 PERIOD = PAUSE = 2
 # Calls arrive after uneven delays, and a busy machine makes those long.
 DELAY = 0.7

@@ -1,4 +1,4 @@
-"""KServe with two models of the iris data. Run with KServe's own Python: serve_kserve.py PORT."""
+"""KServe with small models. Run with KServe's own Python: serve_kserve.py PORT."""
 
 import sys
 
@@ -32,10 +32,24 @@ class Probabilities(kserve.Model):
         return get_predict_response(payload, probabilities, self.name)
 
 
+class Echo(kserve.Model):
+    """It copies the request's `id` into its reply, as many models do."""
+
+    def __init__(self):
+        super().__init__("echo")
+        self.ready = True
+
+    def predict(self, payload, headers=None):
+        sent = payload.inputs[0]
+        output = kserve.InferOutput("y", [*sent.shape], sent.datatype, sent.data)
+        return kserve.InferResponse(payload.id, self.name, [output])
+
+
 if __name__ == "__main__":
     uvicorn.Config = LoopbackConfig
     models = [
         Probabilities("forest", RandomForestClassifier(100, random_state=1)),
         Probabilities("linear", LogisticRegression(max_iter=1000)),
+        Echo(),
     ]
     kserve.ModelServer(http_port=int(sys.argv[1]), enable_grpc=False).start(models)

@@ -1,10 +1,12 @@
 """MLServer with models of the iris data. Run with MLServer's own Python: serve_mlserver.py PORT.
 
-`forest-batched` is the same forest behind MLServer's own batcher.
+`forest-batched` is the same forest behind MLServer's own batcher. `summary` and `table` are in
+odd_models.py.
 """
 
 import json
 import os
+import shutil
 import socket
 import sys
 from pathlib import Path
@@ -32,6 +34,11 @@ forest = RandomForestClassifier(100, random_state=1)
 add_model("linear", LogisticRegression(max_iter=1000))
 add_model("forest", forest)
 add_model("forest-batched", forest, max_batch_size=32, max_batch_time=0.01)
+for name in ("summary", "table"):
+    Path(name).mkdir()
+    shutil.copy(Path(__file__).with_name("odd_models.py"), name)
+    settings = {"name": name, "implementation": f"odd_models.{name.title()}"}
+    Path(name, "model-settings.json").write_text(json.dumps(settings))
 server = {
     "host": "127.0.0.1",
     "http_port": int(sys.argv[1]),

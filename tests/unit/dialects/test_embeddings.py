@@ -1,7 +1,6 @@
 """The rules of `embeddings`."""
 
 import base64
-import html
 import json
 import struct
 
@@ -9,9 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from coalescer.dialects.common.refusals import Trouble
 from coalescer.dialects.embeddings import token_usage
 from coalescer.dialects.parts import ASK_DIRECTLY, Reason
+from coalescer.dialects.verdict import Cause
 from coalescer.messages import Request, Response
 from coalescer.proxy.verify.comparison import differences
 from tests.unit.dialects.arrays_kit import EMBEDDINGS
@@ -74,27 +73,6 @@ def test_chat_is_neither_batched_nor_a_read():
     assert not EMBEDDINGS.unbatched(request).is_read
 
 
-@pytest.mark.parametrize(
-    ("message", "is_passed_on"), [("Rate limit reached.", True), ("Too fast: ['my diary']", False)]
-)
-def test_a_429_is_passed_on_unless_it_quotes_an_input(message, is_passed_on):
-    kit = ARRAY_KITS["embeddings"]
-    batch = kit.planner.dialect.encode([kit.part("the limit"), kit.part("my diary")])
-    reply = Response(429, [("Retry-After", "1")], json.dumps({"error": message}).encode())
-    assert kit.planner.dialect.refusal(batch, reply).is_general is is_passed_on
-
-
-@pytest.mark.parametrize("text", ["\n  my diary", "Мой дневник", "\U0001f4d4", '"I" said <me>'])
-@pytest.mark.parametrize("escapes", [True, False])
-@pytest.mark.parametrize("written", [str, json.dumps, html.escape])
-def test_a_quoted_input_is_known_however_it_is_escaped(text, escapes, written):
-    sent = [json.dumps({"input": each}, ensure_ascii=escapes).encode() for each in (text, "other")]
-    batch = EMBEDDINGS.dialect.encode([*map(embed, sent)])
-    said = written(f"Too fast: {json.dumps([text], ensure_ascii=not escapes)}").encode()
-    reply = Response(429, [("Retry-After", "1")], said)
-    assert not EMBEDDINGS.dialect.refusal(batch, reply).is_general
-
-
 def test_answers_compare_by_their_vectors_and_not_by_their_usage():
     def answer(number, tokens):
         vector = base64.b64encode(struct.pack("<2f", 0.5, number)).decode()
@@ -135,9 +113,9 @@ def test_an_input_that_gets_no_vector_is_not_held_against_the_endpoint():
     kit = ARRAY_KITS["embeddings"]
     dialect = kit.planner.dialect
     batch = dialect.encode([kit.part("a"), kit.part("b")])
-    assert dialect.decode(batch, kit.reply(batch, 1)).one_part_may_be_why
+    assert dialect.decode(batch, kit.reply(batch, 1)).rest.cause is Cause.BAD_ITEM
     not_json = Response(200, [], b'{"data":[{"embedding":[NaN]}]}')
-    assert dialect.refusal(batch, not_json).trouble is Trouble.PART
+    assert dialect.verdict(batch, not_json).cause is Cause.BAD_ITEM
 
 
 @pytest.mark.parametrize("vector", ["[null,null]", "[0.5,null]", "[]", "[0.0, -0.0]", '["NaN"]'])
@@ -151,14 +129,14 @@ def test_only_the_caller_with_a_blank_vector_is_asked_directly(vector):
 
 
 @pytest.mark.parametrize(
-    ("status", "said", "trouble"),
+    ("status", "said", "cause"),
     [
-        (413, "batch size 3 > maximum allowed batch size 2", Trouble.SIZE),
-        (413, "inputs must have less than 512 tokens", Trouble.PART),
-        (500, "input is too large to process. increase the physical batch size", Trouble.PART),
+        (413, "batch size 3 > maximum allowed batch size 2", Cause.TOO_MANY_ITEMS),
+        (413, "inputs must have less than 512 tokens", Cause.BAD_ITEM),
+        (500, "input is too large to process. increase the physical batch size", Cause.BAD_ITEM),
     ],
 )
-def test_an_error_about_one_input_sets_no_size_limit(status, said, trouble):
+def test_an_error_about_one_input_sets_no_size_limit(status, said, cause):
     batch = EMBEDDINGS.dialect.encode([embed(b'{"input":"a"}')] * 3)
     reply = Response(status, [], json.dumps({"error": said}).encode())
-    assert EMBEDDINGS.dialect.refusal(batch, reply).trouble is trouble
+    assert EMBEDDINGS.dialect.verdict(batch, reply).cause is cause

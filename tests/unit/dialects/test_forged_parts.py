@@ -31,9 +31,9 @@ def answers(planner, batch, reply):
     try:
         decoded = planner.dialect.decode(batch, reply)
     except MalformedError:
-        assert planner.dialect.refusal(batch, reply).outcome is Outcome.UNKNOWN
+        assert planner.dialect.verdict(batch, reply).outcome is Outcome.UNKNOWN
         return {}
-    assert Outcome.NOT_RUN not in (decoded.rest, *decoded.results.values())
+    assert Outcome.NOT_RUN not in (decoded.rest.outcome, *decoded.results.values())
     return {n: result for n, result in decoded.results.items() if isinstance(result, Response)}
 
 

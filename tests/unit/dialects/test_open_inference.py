@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from coalescer.dialects.common.refusals import TOO_MANY, Trouble
 from coalescer.dialects.parts import ASK_DIRECTLY, Part, Reason
+from coalescer.dialects.verdict import Cause
 from coalescer.errors import MalformedError
 from coalescer.messages import Request, Response
 from tests.emulators.array_workloads import tensor
@@ -82,7 +82,7 @@ def test_from_a_model_that_echoes_each_caller_gets_its_own_tensors(
     assert [answer["outputs"] for answer in answers(decode(parts, *joined))] == sent
 
 
-def test_all_but_the_rows_and_the_id_is_in_the_lane():
+def test_all_but_the_rows_and_the_id_s_text_is_in_the_lane():
     parts = [
         infer(ROW),
         infer(ROW | {"name": "y"}),
@@ -98,10 +98,11 @@ def test_all_but_the_rows_and_the_id_is_in_the_lane():
         infer(ROW, path="/v2/models/forest/versions/2/infer"),
         infer(ROW, path=PATH + "?a=1"),
         infer(ROW, headers=[]),
+        infer(ROW, id="a"),
     ]
     assert len({part.lane for part in parts}) == len(parts)
     reordered = dict(reversed(tensor([[3, 4], [5, 6]]).items()))
-    assert infer(reordered, id="a").lane == parts[0].lane
+    assert infer(reordered, id="b").lane == parts[-1].lane
 
 
 @pytest.mark.parametrize(
@@ -183,21 +184,35 @@ def test_the_protocol_may_begin_below_the_upstream_s_path(base):
     assert isinstance(plan(below, "POST", "/gateway" + PATH, JSON, body), Part)
 
 
-def test_each_caller_gets_its_own_id_in_the_body_and_in_headers_that_repeat_it():
-    parts = [infer(ROW, id='a "b"'), infer(ROW), infer(ROW), infer(ROW, id="two\r\nlines")]
-    assert "id" not in json.loads(dialect.encode(parts).request.body)
-    output = tensor([[1]] * 4)
-    ids = [answer.get("id") for answer in answers(decode(parts, output))]
-    assert ids == ['a "b"', None, None, "two\r\nlines"]
+def echo_id(parts, **members):
+    """The reply of a model that copies the call's `id` to where `members` have ID."""
+    batch = dialect.encode(parts)
+    call_id = json.loads(batch.request.body)["id"]
+    body = as_text({"outputs": [tensor([[1]] * len(parts))], **members})
+    headers = [("Ce-Id", call_id), ("A", "b"), ("Inference-Header-Content-Length", "99")]
+    return dialect.decode(batch, Response(200, headers, body.replace(b"ID", call_id.encode())))
 
-    headers = [("Ce-Id", "made-up"), ("A", "b"), ("Inference-Header-Content-Length", "99")]
-    decoded = decode(parts, output, id="made-up", headers=headers)
-    assert decoded.results.pop(3) is ASK_DIRECTLY
-    ids = [answer["id"] for answer in answers(decoded)]
-    assert (ids[0], len({*ids, "made-up"})) == ('a "b"', 4)
+
+def test_each_caller_gets_its_own_id_in_the_body_and_in_headers_that_repeat_it():
+    ids = ['a "b"', "c"]
+    decoded = echo_id([infer(ROW, id=each) for each in (*ids, "two\r\nlines")], id="ID")
+    assert decoded.results.pop(2) is ASK_DIRECTLY
+    assert [answer["id"] for answer in answers(decoded)] == ids
     assert [a.headers for a in decoded.results.values()] == [
         [("Ce-Id", i), ("A", "b")] for i in ids
     ]
+
+
+def test_the_call_s_id_reaches_no_caller_from_another_place():
+    assert not echo_id([infer(ROW, id="a")] * 2, id="ID", parameters={"for": "ID"}).results
+
+
+def test_callers_with_no_id_get_one_each_only_if_the_server_makes_one_up():
+    parts, output = [infer(ROW)] * 2, tensor([[1]] * 2)
+    assert "id" not in json.loads(dialect.encode(parts).request.body)
+    assert not any("id" in answer for answer in answers(decode(parts, output)))
+    ids = {answer["id"] for answer in answers(decode(parts, output, id="made-up"))}
+    assert len(ids - {"made-up"}) == 2
 
 
 TWO_ROWS = tensor([[1], [2]])
@@ -207,13 +222,11 @@ TWO_ROWS = tensor([[1], [2]])
     ("outputs", "members"),
     [
         ([], {}),
-        ([tensor([[1, 2]])], {}),
         ([TWO_ROWS | {"data": [1, 2, 3]}], {}),
         ([TWO_ROWS | {"shape": [-1, 1]}], {}),
         ([TWO_ROWS | {"parameters": {"bad_rows": [1]}}], {}),
         ([TWO_ROWS], {"error": "row 1 is odd"}),
         ([TWO_ROWS], {"parameters": {"warning": "row 1 is odd"}}),
-        ([TWO_ROWS], {"parameters": {"longest": "a private text"}}),
     ],
 )
 def test_a_reply_that_cannot_be_shared_out_answers_nobody(outputs, members):
@@ -222,9 +235,25 @@ def test_a_reply_that_cannot_be_shared_out_answers_nobody(outputs, members):
     assert (decoded.results, bool(decoded.complaint), decoded.is_unsafe) == ({}, True, False)
 
 
-def test_an_output_that_is_not_by_row_stops_the_model_s_batching():
-    decoded = decode([infer(ROW)] * 2, TWO_ROWS, tensor([[1], [2], [3]], name="classes"))
+@pytest.mark.parametrize("others", [[], [TWO_ROWS]])
+def test_an_output_that_is_not_by_row_is_unsafe(others):
+    decoded = decode([infer(ROW)] * 2, *others, tensor([[1], [2], [3]], name="classes"))
     assert (decoded.results, decoded.is_unsafe) == ({}, True)
+
+
+def test_what_is_unsafe_is_one_choice_of_one_model_s_outputs():
+    def scope(*arguments, **members):
+        return dialect.unsafe_scope(infer(*arguments, **members).lane)
+
+    assert scope(ROW) == scope(ROW | {"shape": [2, 1]}, id="a", headers=[])
+    assert scope(ROW) != scope(ROW, outputs=[{"name": "a"}])
+    assert scope(ROW) != scope(ROW, path="/v2/models/ranker-1/infer")
+
+
+def test_a_text_that_mlserver_wrote_as_json_is_asked_for_again():
+    column = tensor([['"label-7"'], ["5"], ['{"a":1}']], parameters={"content_type": "pd_json"})
+    first, second, third = decode([infer(ROW)] * 3, column).results.values()
+    assert (first, second, third.status) == (ASK_DIRECTLY, ASK_DIRECTLY, 200)
 
 
 def test_only_the_caller_with_a_null_is_asked_again():
@@ -233,22 +262,21 @@ def test_only_the_caller_with_a_null_is_asked_again():
 
 
 @pytest.mark.parametrize(
-    ("status", "error", "trouble", "is_passed_on"),
+    ("status", "error", "cause"),
     [
-        (400, "inference request batch-size must be <= 2 for 'forest'", TOO_MANY.trouble, False),
-        (422, "cannot read 1.5", Trouble.PART, False),
-        (500, "Internal Server Error", Trouble.PART, False),
-        (404, "no such model", Trouble.UNCLEAR, False),
-        (429, "slow down", Trouble.NONE, True),
-        (429, 'slow down: {"data": [1.5, 2, 1.5', Trouble.NONE, False),
+        (400, "inference request batch-size must be <= 2 for 'forest'", Cause.TOO_MANY_ITEMS),
+        (422, "cannot read 1.5", Cause.BAD_ITEM),
+        (500, "Internal Server Error", Cause.BAD_ITEM),
+        (404, "no such model", Cause.UNKNOWN),
+        (429, "slow down", Cause.RATE_LIMITED),
     ],
 )
-def test_what_a_failed_call_means(status, error, trouble, is_passed_on):
+def test_what_a_failed_call_means(status, error, cause):
     batch = dialect.encode([infer(ROW)] * 3)
     reply = Response(status, [("Retry-After", "1")], as_text({"error": error}))
     with pytest.raises(MalformedError):
         dialect.decode(batch, reply)
-    assert dialect.refusal(batch, reply)[1:3] == (trouble, is_passed_on)
+    assert dialect.verdict(batch, reply).cause is cause
 
 
 def test_a_damaged_reply_never_gives_a_caller_another_s_rows():

@@ -59,7 +59,7 @@ def test_a_cut_or_a_damaged_byte_never_gives_a_caller_another_s_answer(dialect):
         noise = bytes([rng.choice(b'\x00\r\n-"{}:, x\xff')])
         for damaged in (body[:at], body[:at] + body[at + 1 :], body[:at] + noise + body[at + 1 :]):
             decoded = decode(planner, batch, Response(200, reply.headers, damaged))
-            assert Outcome.NOT_RUN not in (decoded.rest, *decoded.results.values())
+            assert Outcome.NOT_RUN not in (decoded.rest.outcome, *decoded.results.values())
             for position, answer in decoded.results.items():
                 if isinstance(answer, Response):
                     text = repr(answer.headers).encode() + answer.body
@@ -110,7 +110,7 @@ def test_work_is_linear_in_the_size_of_a_hostile_reply(dialect, shape):
     assert steps_to_decode(planner, large) <= 11 * steps_to_decode(planner, small)
     # Work inside a regular expression is not counted above. Were it quadratic, this would not end.
     huge = Response(200, headers, before + unit * (1_000_000 // len(unit)) + after)
-    assert decode(planner, batch_of(planner, 3), huge).rest is Outcome.UNKNOWN
+    assert decode(planner, batch_of(planner, 3), huge).rest.outcome is Outcome.UNKNOWN
 
 
 def test_header_values_of_a_json_reply_cannot_add_a_header():
@@ -167,4 +167,4 @@ def test_a_damaged_batch_reply_is_no_refusal_whatever_its_status(dialect, status
     batch = batch_of(planner, 3)
     reply = good_reply(dialect, batch)
     damaged = Response(status, reply.headers, reply.body.replace(b"--edge", b"--else")[:-5])
-    assert planner.dialect.refusal(batch, damaged).outcome is Outcome.UNKNOWN
+    assert planner.dialect.verdict(batch, damaged).outcome is Outcome.UNKNOWN

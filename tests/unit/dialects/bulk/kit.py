@@ -25,9 +25,10 @@ def as_read(value):
 class Api:
     """A target with one endpoint: `base`, with `changes`."""
 
-    def __init__(self, base, upstream="https://api.example", **changes):
+    def __init__(self, base, upstream="https://api.example", target=(), **changes):
         endpoint = {key: value for key, value in {**base, **changes}.items() if value is not None}
-        self.planner = planner_for("bulk", upstream=upstream, endpoints=as_read([endpoint]))
+        endpoints = as_read([endpoint])
+        self.planner = planner_for("bulk", upstream=upstream, endpoints=endpoints, **dict(target))
         self.dialect = self.planner.dialect
 
     def get(self, target, headers=()):
@@ -47,5 +48,5 @@ class Api:
     def results(self, parts, body):
         """For each part, its answer's body, or else what the core is told in place of one."""
         decoded = self.decode(parts, body)
-        results = [decoded.results.get(n, decoded.rest) for n in range(len(parts))]
+        results = [decoded.results.get(n, decoded.rest.outcome) for n in range(len(parts))]
         return [result.body if isinstance(result, Response) else result for result in results]

@@ -109,54 +109,10 @@ def test_each_caller_gets_the_status_in_its_result(result, for_a_write, for_a_re
         api = Api(ENVELOPES, read=read)
         parts = [api.post("/users", {"name": name}) for name in "ab"]
         decoded = api.decode(parts, {"users": [result, {"status": 202, "body": 2}]}, 207)
-        got, other = decoded.results.get(0, decoded.rest), decoded.results[1]
+        got, other = decoded.results.get(0, decoded.rest.outcome), decoded.results[1]
         got = (got.status, got.body) if isinstance(got, Response) else got
         assert got == (for_a_write if expected == "the same" else expected)
         assert (other.status, other.body) == (202, b"2")
-
-
-def refusal_of(api, status, body, headers=()):
-    parts = [api.post("/users", {"name": name}) for name in ("ann", "bob")]
-    reply = Response(status, [*headers], json.dumps(body).encode())
-    return api.dialect.refusal(api.dialect.encode(parts), reply)
-
-
-@pytest.mark.parametrize("status", [401, 405, 413, 429, 503])
-@pytest.mark.parametrize("headers", [(), [("Retry-After", "1")]])
-@pytest.mark.parametrize(
-    ("changes", "body"),
-    [
-        ({}, {"users": [{"status": 201, "body": 7}, {"status": 429}]}),
-        ({}, {"users": [{"status": 201}], "message": "request too large"}),
-        ({"results": ""}, [{"status": "201 Created"}]),
-        ({"status": None}, {"users": [{"id": 7}, {"error": "over the quota"}]}),
-        ({"status": None}, {"users": {"7": {"id": 7}}}),
-        ({"status": None, "results": ""}, [7, None]),
-    ],
-)
-def test_an_error_that_holds_results_is_not_passed_on_and_its_writes_are_not_resent(
-    changes, body, status, headers
-):
-    refusal = refusal_of(Api(ENVELOPES, **changes), status, body, headers)
-    assert (refusal.outcome, refusal.is_general) == (Outcome.UNKNOWN, False)
-    for safe in ({"read": True}, {"atomic": True}):
-        refusal = refusal_of(Api(ENVELOPES, **changes, **safe), status, body, headers)
-        assert (refusal.outcome is Outcome.NOT_RUN, refusal.is_general) == (status < 500, False)
-
-
-@pytest.mark.parametrize(
-    ("results", "body"),
-    [
-        ("/users", {"users": []}),
-        ("/users", {"users": [None, {"status": 429}]}),
-        ("/data", {"code": "slow_down", "data": {"status": 429}}),
-        ("", {"error": {"message": "Slow down."}}),
-        ("", [{"message": "Slow down.", "errorCode": "LIMIT"}]),
-    ],
-)
-def test_an_error_s_own_members_do_not_pass_for_results(results, body):
-    refusal = refusal_of(Api(ENVELOPES, results=results), 429, body, [("Retry-After", "1")])
-    assert (refusal.outcome, refusal.is_general) == (Outcome.NOT_RUN, True)
 
 
 def test_a_wrong_pointer_to_the_status_is_named():

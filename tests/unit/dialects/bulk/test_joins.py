@@ -7,8 +7,10 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 
 from coalescer.dialects.parts import ASK_DIRECTLY, Part, Reason
+from coalescer.dialects.verdict import Cause
 from coalescer.wire.json_shape import shape_of
 from tests.emulators.bulk_workload import CREATE, PREDICT
+from tests.unit.batching.failures.kit import outcomes_of, response
 from tests.unit.dialects.bulk.kit import Api
 
 PATH = "/v1/models/m:predict"
@@ -108,6 +110,7 @@ def test_a_reply_that_cannot_be_shared_out_answers_nobody(reply, complaint):
     decoded = model.decode(rows(b"[1]", b"[2,3]"), reply)
     assert not decoded.results
     assert complaint in decoded.complaint
+    assert ("`shared`" in decoded.complaint) is ("beside" in decoded.complaint)
 
 
 def test_ok_sends_only_the_caller_with_a_bad_result_direct():
@@ -190,20 +193,23 @@ def test_nobody_gets_an_error_or_a_warning_from_around_the_results(reply, is_sha
         (["for one", "for each"], False),
         ({"cut": "Alice\u2019s number is 1"}, False),
         (["cat", "dog", "bird"], True),
-        ("Bob", True),
+        ("Bob", False),
+        ("Carol", True),
     ],
 )
-def test_nobody_gets_what_may_be_about_a_neighbours_row(beside, is_shared):
+async def test_shared_lets_all_see_what_may_be_about_a_neighbours_row(beside, is_shared):
     sent = ('["Alice\u2019s number is 123-45"]'.encode(), b'["Bob"]')
     reply = {"predictions": [1, 2], "more": beside}
-    decoded = model.decode(rows(*sent), reply)
-    assert bool(decoded.results) is is_shared
-    assert is_shared or "`shared`" in decoded.complaint
+    fates = await outcomes_of(model.planner, rows(*sent), response(200, reply))
+    assert fates == ["200" if is_shared else "resent"] * 2
     vouched = Api(PREDICT, shared="/more")
+    assert not vouched.decode(rows(*sent, api=vouched), reply).shared_texts.keys() - {
+        b"predictions"
+    }
     assert json.loads(vouched.results(rows(*sent, api=vouched), reply)[1])["more"] == beside
 
 
 @pytest.mark.parametrize("status", [206, 207])
 def test_a_neighbours_failure_does_not_change_a_reads_status(status):
     decoded = model.decode(rows(b"[1]", b"[2]"), {"predictions": [1, None]}, status)
-    assert (decoded.results, decoded.one_part_may_be_why) == ({}, True)
+    assert (decoded.results, decoded.rest.cause) == ({}, Cause.BAD_ITEM)

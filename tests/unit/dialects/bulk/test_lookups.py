@@ -1,6 +1,5 @@
 """Endpoints with `item` and `into`."""
 
-import html
 import json
 from urllib.parse import parse_qsl, quote, unquote, urlsplit
 
@@ -8,7 +7,6 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from coalescer.dialects.common.refusals import Refusal, Trouble
 from coalescer.dialects.parts import ASK_DIRECTLY, Direct, Part, Reason
 from coalescer.errors import Outcome
 from coalescer.messages import Request, Response
@@ -182,69 +180,27 @@ def test_read_decides_what_may_be_repeated_or_merged():
         assert planner.unbatched(request).is_read is is_read
 
 
-@pytest.mark.parametrize(
-    ("changes", "status", "outcome", "trouble"),
-    [
-        ({"read": True}, 404, Outcome.NOT_RUN, Trouble.PART),
-        ({"read": True}, 500, Outcome.UNKNOWN, Trouble.PART),
-        ({"atomic": True}, 409, Outcome.NOT_RUN, Trouble.PART),
-        ({"atomic": True}, 500, Outcome.UNKNOWN, Trouble.MAYBE),
-        *(({}, status, Outcome.UNKNOWN, Trouble.MAYBE) for status in (400, 403, 404, 422)),
-        ({}, 302, Outcome.UNKNOWN, Trouble.LANE),
-        ({}, 405, Outcome.NOT_RUN, Trouble.ENDPOINT),
-        ({}, 406, Outcome.UNKNOWN, Trouble.MAYBE),
-        ({}, 413, Outcome.NOT_RUN, Trouble.MAYBE),
-    ],
-)
-def test_what_a_failed_call_means(changes, status, outcome, trouble):
-    api = Api({**CREATE, "atomic": False}, **changes)
-    batch = api.dialect.encode([api.post("/users", {"name": name}) for name in "ab"])
-    assert api.dialect.refusal(batch, Response(status, [])) == Refusal(outcome, trouble)
+SEARCH = {"call": "POST /{index}/search", "bulk": "POST /multi", "into": "", "results": ""}
+SEARCH |= {"item": {"index": "{index}", "q": "{body/q}"}, "key": "position"}
 
 
 @pytest.mark.parametrize(
-    ("error", "outcome", "trouble"),
-    [
-        ({"detail": "Batch size should not exceed 4"}, Outcome.NOT_RUN, Trouble.SIZE),
-        ({"detail": "We take batches of up to 4, sorry"}, Outcome.UNKNOWN, Trouble.SIZE),
-        ({"error": "Bulk limit of 3 reached", "created": 3}, Outcome.UNKNOWN, Trouble.MAYBE),
-        ({"message": "size must be at most 2", "path": "/bulk"}, Outcome.UNKNOWN, Trouble.MAYBE),
-        ({"error": "Bulk item 3 exceeds the maximum"}, Outcome.UNKNOWN, Trouble.MAYBE),
-    ],
-    ids=str,
+    ("changes", "sent"),
+    [({"read": True}, "ab"), ({"read": True, "key": None}, "ab"), ({"read": False}, "aba")],
 )
-def test_writes_are_sent_again_only_for_a_limit_on_the_call_itself(error, outcome, trouble):
-    api = Api({**CREATE, "atomic": False})
-    batch = api.dialect.encode([api.post("/users", {"name": name}) for name in "abcde"])
-    reply = Response(400, [], json.dumps(error).encode())
-    assert api.dialect.refusal(batch, reply) == Refusal(outcome, trouble)
+def test_a_variable_that_many_items_have_is_no_id(changes, sent):
+    api = Api(SEARCH, **changes)
+    parts = [api.post("/books/search", {"q": q}) for q in "aba"]
+    assert json.loads(api.call(parts).body) == [{"index": "books", "q": q} for q in sent]
+    assert api.results(parts, [{"for": q} for q in sent]) == [
+        b'{"for": "%b"}' % q for q in (b"a", b"b", b"a")
+    ]
 
 
-@pytest.mark.parametrize("status", [429, 503])
-def test_a_general_refusal_is_not_passed_on_if_it_quotes_an_item(status):
-    batch = users.dialect.encode(parts_for(users, "alice", "bob"))
-    for body, is_general in ((b"Too many users.", True), (b'Stopped at "bob".', False)):
-        reply = Response(status, [("Retry-After", "1")], body)
-        assert users.dialect.refusal(batch, reply).is_general is is_general
-
-
-@pytest.mark.parametrize("name", ["bob", "Борис", "bob's"])
-@pytest.mark.parametrize("written", [str, json.dumps, quote, html.escape])
-def test_an_item_is_known_however_the_error_escapes_it(name, written):
-    api = Api(BY_QUERY)
-    batch = api.dialect.encode(parts_for(api, "alice", quote(name)))
-    said = f"Stopped at {written(name)}".encode()
-    assert not api.dialect.refusal(batch, Response(429, [("Retry-After", "1")], said)).is_general
-
-
-@pytest.mark.parametrize(
-    ("status", "headers"), [(413, []), (429, []), (429, [("Retry-After", "1")])]
-)
-def test_a_write_that_stopped_at_a_named_item_may_have_saved_the_others(status, headers):
-    api = Api({**CREATE, "atomic": False})
-    batch = api.dialect.encode([api.post("/users", {"name": name}) for name in ("ann", "bob")])
-    for said, outcome in ((b"Over the limit.", Outcome.NOT_RUN), (b"At bob.", Outcome.UNKNOWN)):
-        assert api.dialect.refusal(batch, Response(status, headers, said)).outcome is outcome
+def test_two_updates_of_one_record_do_not_share_a_call():
+    api = Api(SEARCH, call="PATCH /{index}")
+    parts = [plan(api.planner, "PATCH", "/7", JSON, b'{"q": %d}' % n) for n in (1, 2)]
+    assert api.results(parts, ["done"]) == [b'"done"', ASK_DIRECTLY]
 
 
 @pytest.mark.parametrize("failure", [{"status": 409}, {"code": "404 Not Found"}, {"ok": False}])

@@ -62,7 +62,7 @@ def test_a_damaged_reply_never_gives_a_caller_another_s_answer(kit):
             try:
                 results = dialect.decode(batch, reply).results
             except MalformedError:
-                assert dialect.refusal(batch, reply).outcome is Outcome.UNKNOWN
+                assert dialect.verdict(batch, reply).outcome is Outcome.UNKNOWN
                 continue
             for position, answer in results.items():
                 if isinstance(answer, Response):
@@ -94,7 +94,7 @@ def test_any_json_gives_results_or_a_clean_error(kit, value, status):
     reply = Response(status, [], json.dumps(value).encode())
     with contextlib.suppress(MalformedError):
         assert dialect.decode(batch, reply).results.keys() <= {0, 1}
-    assert dialect.refusal(batch, reply)
+    assert dialect.verdict(batch, reply)
 
 
 @each_kit
