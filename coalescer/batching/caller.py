@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from coalescer.batching.control import Control
+from coalescer.batching.direct_check import DirectCheck
 from coalescer.batching.handling import Handling
 from coalescer.dialects.parts import Direct, Part, Reason
 from coalescer.errors import Outcome, Problem
@@ -118,7 +118,7 @@ class Attempt(Waiter, kw_only=True):
     reason: Reason = Reason.ALONE  # for `Coalescer-Status`, if it goes direct
     tries: Tries = Tries()
     split: Hashable = None  # in the mode SPLIT, only attempts with the same value share a batch
-    control: Control | None = None  # if its batch failed, and its direct answer may show why
+    check: DirectCheck | None = None  # if its batch failed, and its direct answer may show why
     on_new_connection: bool = False
     is_repeatable: bool = True  # not if its body is streamed
     is_waiting: bool = False  # the queue keeps its deadline

@@ -78,4 +78,6 @@ class Egress:
 
     def _is_for_whole_lane(self, call: Call) -> bool:
         """For a batch call, that is for its recovery to say."""
-        return call.kind is not CallKind.BATCH and self._context.dialect.throttles_calls
+        is_trial = call.attempt and call.attempt.check and call.attempt.check.trial
+        is_for_lane = bool(is_trial) or self._context.dialect.throttles_calls
+        return is_for_lane and call.kind is not CallKind.BATCH

@@ -42,6 +42,7 @@ class JoiningDialect(ArrayDialect):
     may_run_calls_in_turn = True
     throttles_calls = True
     quota_may_count_size = True
+    longest_trusted_wait = 10.0
     # How servers refuse a call for one input: OpenAI and Triton 400, TEI 413, FastAPI 422,
     # llama.cpp and KServe 500. A 200 is unreadable if one result holds a NaN.
     bad_item_statuses: ClassVar[frozenset[int]] = frozenset({200, 400, 413, 422, 500})

@@ -52,6 +52,8 @@ class Dialect(abc.ABC):
     may_run_calls_in_turn: ClassVar[bool] = False  # as a model server does
     throttles_calls: ClassVar[bool] = False  # a 429 for one direct call is meant for all its lane
     quota_may_count_size: ClassVar[bool] = False  # what a call holds, such as tokens
+    # A batch that is told to wait for longer may itself be why, so one part is tried alone.
+    longest_trusted_wait: ClassVar[float] = 300.0
     # Headers of a refusal that a write in doubt keeps on the proxy's own error.
     refusal_headers: ClassVar[frozenset[str]] = WAIT_HEADERS
     part_overhead: ClassVar[int]  # the most that `encode` adds to a part's content

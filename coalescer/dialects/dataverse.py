@@ -1,5 +1,6 @@
 """Microsoft Dataverse: OData with versioned roots, impersonation and file columns."""
 
+import math
 import re
 from collections.abc import Mapping
 from typing import ClassVar
@@ -19,6 +20,7 @@ class Dataverse(OData):
     default_in_flight = 48  # Dataverse serves 52 calls per user at once; direct ones need room
     default_pace = Rate(6000, 300)  # per user; a batch counts once
     throttles_calls = True
+    longest_trusted_wait = math.inf  # a call that comes early prolongs the wait
     header_classes: ClassVar[Mapping[str, HeaderClass]] = {
         **OData.header_classes,
         "accept-language": HeaderClass.PART,

@@ -119,6 +119,10 @@ class BatchRequest:
     ids: Sequence[str]
     boundary: str = ""
 
+    @property
+    def items(self) -> int:
+        return sum(part.items for part in self.parts)
+
 
 class Follow(NamedTuple):
     """More answers are to be had from a GET of `url` (None: the last one), after `delay`."""

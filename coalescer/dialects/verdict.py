@@ -46,6 +46,8 @@ class Verdict(NamedTuple):
 
 
 UNEXPLAINED = Verdict(Outcome.UNKNOWN)
+# The callers get the 401 itself, since to send their writes again with that token would be no use.
+UNAUTHORIZED = Verdict(Outcome.UNKNOWN, Cause.UNAUTHORIZED)
 
 # Yields calls that do nothing, is sent their answers, and returns the verdict that they support.
 Probe = Generator[Request, Response, Verdict]

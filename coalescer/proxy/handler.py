@@ -368,10 +368,8 @@ class Handler(Caller, kw_only=True):
             self._task = None
             if task is not asyncio.current_task(service.context.loop):
                 task.cancel()
-        if (
-            self.attempt and self.attempt.control
-        ):  # it ends with no direct call, which shows nothing
-            self.attempt.control.note(0)
+        if self.attempt and self.attempt.check:  # others may wait for a direct call that never came
+            self.attempt.check.blames_batch(0)
         service.active -= 1
         service.buffered -= self._buffered
         ending = Ending(handling, exchange.status, exchange.started, answer, problem)

@@ -1,5 +1,6 @@
 """Questions about JSON text that leave its bytes, and so its numbers, untouched."""
 
+import re
 from typing import TypeVar
 
 import msgspec
@@ -12,6 +13,7 @@ T = TypeVar("T")
 # whole batch refused, or make its reply unreadable.
 MAX_DEPTH = 60
 
+_STRING = re.compile(rb'"((?:[^"\\]++|\\.)*+)"(\s*+:)?')
 _RAW = msgspec.json.Decoder(msgspec.Raw)
 _ALL_BUT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 _AS_SQUARE = bytes.maketrans(b"{}", b"[]")
@@ -33,6 +35,11 @@ def is_embeddable(text: bytes, openers: bytes = b"{[") -> bool:
     except (MalformedError, UnicodeError):
         return False
     return value[0] in openers and _is_shallow(text)
+
+
+def string_values(text: bytes) -> list[bytes]:
+    """The strings that are not members' names, as written and with no quotation marks."""
+    return [value for value, is_name in _STRING.findall(text) if not is_name]
 
 
 def outside_strings(text: bytes, in_string: bool = False) -> tuple[bytes, bool]:

@@ -5,7 +5,7 @@ import json
 
 import pytest
 
-from tests.emulators import Reply
+from tests.emulators import Reply, json_reply
 from tests.emulators.array_workloads import SUBJECTS
 from tests.emulators.bulk_workload import CREATE, BulkWorkload
 from tests.proxy.limits.ledger import RESET, Ledger, read, write
@@ -17,6 +17,7 @@ from tests.support.waiting import problem, until
 from .harness import proxied, statuses, was_batched, window_of
 
 EMBEDDINGS = SUBJECTS["embeddings"].workload
+WRITES = BulkWorkload(endpoints=[{**CREATE, "atomic": False}])
 UNAVAILABLE = "direct; reason=batch_unavailable"
 
 
@@ -70,7 +71,7 @@ async def test_an_outage_of_every_call_is_not_held_against_batching(outage):
 
 
 async def test_one_credential_s_invalid_writes_send_no_other_credential_direct():
-    workload = BulkWorkload(endpoints=[{**CREATE, "atomic": False}])
+    workload = WRITES
     with proxied("bulk", window_of(2), workload=workload) as (_, proxy):
         for shape in "abcd":
             invalid = Ask("POST", "/users", workload.headers("careless"), {shape: 1})
@@ -115,3 +116,29 @@ async def test_a_short_wait_that_never_helps_a_batch_ends_in_direct_calls(status
                 break
             await asyncio.sleep(0.3)
     assert [(answer.status, answer.how) for answer in answers] == [(200, UNAVAILABLE)] * 2
+
+
+@pytest.mark.parametrize(
+    ("refusal", "status"),
+    [
+        (Reply(401, {"WWW-Authenticate": 'Bearer error="invalid_token"'}), 401),
+        (Reply(503, {"Retry-After": "86400"}), 502),
+    ],
+    ids=["401", "503"],
+)
+async def test_writes_that_cannot_be_tried_alone_leave_later_single_calls_working(refusal, status):
+    window = window_of(2) | {"max_wait": "1s"}
+    with proxied("bulk", window, workload=WRITES, throttle={"retries": 1}) as (up, proxy):
+        up.turn_away = lambda call: refusal
+        assert statuses(await send_all(proxy.url, map(WRITES.write, (1, 2)))) == [status] * 2
+        (single,) = await send_all(proxy.url, [WRITES.write(3)])
+    assert (single.status, single.how == UNAVAILABLE) == (201, status == 401)
+
+
+async def test_one_write_s_error_about_a_list_of_its_own_sets_no_size_limit():
+    errors = [json_reply(400, {"error": "tags may hold at most 2 items"})]
+    with proxied("bulk", window_of(6), workload=WRITES, probe_interval=0) as (up, proxy):
+        up.turn_away = lambda call: errors.pop() if errors else None
+        assert statuses(await send_all(proxy.url, map(WRITES.write, range(6)))) == [502] * 6
+        later = await send_all(proxy.url, map(WRITES.write, range(6, 12)))
+    assert {answer.how for answer in later} == {"batched; size=6"}

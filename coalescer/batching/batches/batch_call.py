@@ -54,10 +54,10 @@ class BatchCall:
         except Problem as problem:
             sent.settle_rest(problem)
         except Exception as error:
-            log_internal_error(error, target=self._context.target.name)
             detail = "The proxy failed to handle the batch."
             breaker.note_failure(self._part, 1, detail, time.monotonic(), is_confirmed=True)
             sent.settle_rest(Problem("bad_reply", detail, self._outcome))
+            log_internal_error(error, target=self._context.target.name)
         finally:
             sent.close()
 
@@ -77,6 +77,8 @@ class BatchCall:
                 return self._failure(verdict, reply, review.own_results(decoded, sent.parts))
             sent.permit.was_answered = True
             self._learner.note_success(self._part, time.monotonic())
+            if reply.status in (429, 503):
+                sent.pause(reply)
             self._apply(decoded)
             await self._follow(batch, decoded)
         except Problem as problem:
@@ -162,18 +164,14 @@ class BatchCall:
         return Failure(verdict, reply, self._sent.parts, self._sent.waiting(), own or {})
 
     async def _recover(self, failure: Failure) -> None:
-        sent, dialect, now = self._sent, self._dialect, time.monotonic()
-        history = False, False
+        sent, now = self._sent, time.monotonic()
+        retries = self._context.target.throttle.retries
+        circumstances = Circumstances(now, self._dialect, retries, sent.are_calls_scarce())
         if failure.verdict.cause in FOR_ANY_CALL and isinstance(failure.reply, Response):
-            history = self._learner.note_refusal(sent.lane, failure.reply, now)
-        circumstances = Circumstances(
-            now,
-            self._context.target.throttle.retries,
-            dialect.quota_may_count_size,
-            dialect.refusal_headers,
-            sent.are_calls_scarce(),
-            *history,
-        )
+            lately, lasting = self._learner.note_refusal(sent.lane, failure.reply, now)
+            circumstances = circumstances._replace(
+                was_refused_lately=lately, is_refusal_lasting=lasting
+            )
         if trial := self._carry_out(recovery.recover(failure, circumstances), failure):
             sent.close()  # the trial may need this batch's slot
             has_passed = await trial
@@ -184,11 +182,11 @@ class BatchCall:
     def _carry_out(self, plan: Plan, failure: Failure) -> asyncio.Future[bool] | None:
         """For a trial, returns whether it will have passed."""
         sent, lesson = self._sent, plan.lesson
-        control = self._learner.learn(lesson, failure, self._part, time.monotonic())
-        if control and plan.is_trial:
-            control.blames_batch = self._context.loop.create_future()
-        for position in lesson.control:
-            failure.waiting[position].control = control
+        check = self._learner.learn(lesson, failure, self._part, time.monotonic())
+        if check and plan.is_trial:
+            check.trial = self._context.loop.create_future()
+        for position in lesson.parts_to_check:
+            failure.waiting[position].check = check
         if lesson.pauses and isinstance(failure.reply, Response):
             sent.pause(failure.reply)
         sent.split(plan.batches)
@@ -196,7 +194,7 @@ class BatchCall:
             self._context.events.batch_failed(sent.permit, plan.warning)
         for position, result in plan.results.items():
             sent.settle(position, result)
-        return control.blames_batch if control else None
+        return check.trial if check else None
 
 
 def _not_ready() -> Problem:

@@ -106,11 +106,12 @@ class CircuitBreaker:
             log.info("batching_resumed", target=self._target().name)
 
     def note_failure(
-        self, part: Part, failures: float, why: str, now: float, *, is_confirmed: bool
+        self, part: Part, weight: float, why: str, now: float, *, is_confirmed: bool
     ) -> None:
         lane, credential, endpoint = (self._circuit(scope, part) for scope in _FAILING)
-        lane.failures += failures
-        if failures == 1:  # neither a mere throttle, nor a refusal of this credential alone
+        lane.failures += weight
+        # A throttle weighs less, and a refusal of the credential more. Neither speaks of others.
+        if 1 <= weight < FAILURES_TO_OPEN:
             credential.failed_members.add(self._key(Scope.LANE, part))
             endpoint.failed_members.add(self._key(Scope.CREDENTIAL, part))
         for scope, circuit in zip(_FAILING, (lane, credential, endpoint), strict=True):

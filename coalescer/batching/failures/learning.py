@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from coalescer.batching.caller import Attempt
 from coalescer.batching.context import Context
-from coalescer.batching.control import Control, is_outage
+from coalescer.batching.direct_check import DirectCheck, is_outage
 from coalescer.batching.failures import quarantine
 from coalescer.batching.failures.circuit_breaker import CircuitBreaker, Scope
 from coalescer.batching.failures.recovery import Failure, Lesson
@@ -75,8 +75,8 @@ class Learner:
             self._refusals.popitem(last=False)
         return is_recent, refusals.waits >= _WAITS_UNTIL_LASTING
 
-    def learn(self, lesson: Lesson, failure: Failure, part: Part, now: float) -> Control | None:
-        """`part` is a write if the batch has one. The control is for the attempts that follow."""
+    def learn(self, lesson: Lesson, failure: Failure, part: Part, now: float) -> DirectCheck | None:
+        """`part` is a write if the batch has one. The check is for the attempts that follow."""
         verdict, reply = failure.verdict, failure.reply
         if isinstance(reply, Response) and verdict.status:
             reply = replace(reply, status=verdict.status)
@@ -86,18 +86,20 @@ class Learner:
         if lesson.has_lost_writes:
             why = self._why(part.lane, reply)
             self.breaker.open(Scope.WRITES, part, why, now, is_confirmed=False)
-        if lesson.control:
-            return Control(part, verdict.cause, reply, lesson.failures, len(lesson.control))
-        if lesson.failures:
+        if lesson.parts_to_check:
+            return DirectCheck(
+                part, verdict.cause, reply, lesson.weight, len(lesson.parts_to_check)
+            )
+        if lesson.weight:
             why = self._why(part.lane, reply)
-            self.breaker.note_failure(part, lesson.failures, why, now, is_confirmed=False)
+            self.breaker.note_failure(part, lesson.weight, why, now, is_confirmed=False)
         return None
 
     def note_direct_call(self, attempt: Attempt, status: int, now: float) -> None:
         """For a request that a failure has sent direct. `status` is 0 if no answer came."""
-        control, attempt.control = attempt.control, None
-        if control:
-            self._note_control(control, attempt, status, now)
+        check, attempt.check = attempt.check, None
+        if check:
+            self._note_check(check, attempt, status, now)
         if attempt.reason is Reason.BATCH_UNAVAILABLE:
             self.breaker.note_direct_call(attempt.part, now, has_failed=is_outage(status))
         elif attempt.reason is Reason.SUSPECT and status:
@@ -105,23 +107,19 @@ class Learner:
         if is_outage(status):
             self._forget_waits(attempt.part.lane)
 
-    def _note_control(self, control: Control, attempt: Attempt, status: int, now: float) -> None:
-        part = control.part
-        if control.note(status) and control.failures:
-            why = self._why(part.lane, control.reply)
-            if control.cause is Cause.NO_ENDPOINT:
+    def _note_check(self, check: DirectCheck, attempt: Attempt, status: int, now: float) -> None:
+        part = check.part
+        if check.blames_batch(status) and check.weight:
+            why = self._why(part.lane, check.reply)
+            if check.cause is Cause.NO_ENDPOINT:
                 self.breaker.open(Scope.ENDPOINT, part, why, now)
             else:
-                self.breaker.note_failure(part, control.failures, why, now, is_confirmed=True)
-        if control.cause in (Cause.BAD_ITEM, *FOR_SIZE):
-            if control.is_same_error(status):  # so a limit that it named may be one request's own
+                self.breaker.note_failure(part, check.weight, why, now, is_confirmed=True)
+        if check.cause in (Cause.BAD_ITEM, *FOR_SIZE):
+            if check.is_same_error(status):  # so a limit that it named may be one request's own
                 self._size_limits.lift(part.lane)
-            control.has_good_part |= 0 < status < 400
-            if status >= 400:
-                control.bad_callers.append(quarantine.keys_of(attempt))
-            # If every part fails, the service is more likely down than every caller wrong.
-            while control.has_good_part and control.bad_callers:
-                self._quarantine.note(control.bad_callers.pop(), now, is_good=False)
+            for caller in check.callers_to_blame(quarantine.keys_of(attempt), status):
+                self._quarantine.note(caller, now, is_good=False)
 
     def _forget_waits(self, lane: Lane) -> None:
         if self._refusals and (refusals := self._refusals.get(hash(lane))):

@@ -101,6 +101,6 @@ def _next(last: Attempt, mode: SendMode, reason: Reason, tries: Tries, **more: A
         mode=mode,
         reason=reason,
         tries=tries,
-        control=last.control,
+        check=last.check,
         **more,
     )

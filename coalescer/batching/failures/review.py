@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from coalescer.batching.failures import quoting
+from coalescer.batching.failures.quoting import QuotationCheck
 from coalescer.dialects.common import error_hints
 from coalescer.dialects.parts import ASK_DIRECTLY, Decoded, Direct, Part, RolledBack
 from coalescer.dialects.verdict import Cause, Verdict
@@ -15,14 +15,14 @@ _CAUSE_IF_ALL_PARTS_GET = {429: Cause.RATE_LIMITED, 503: Cause.UNAVAILABLE}
 
 def withhold_unfit_answers(decoded: Decoded, parts: Sequence[Part]) -> None:
     """Those that would show a neighbour's text, and a read's error for being in a batch."""
-    results = decoded.results
+    results, check = decoded.results, QuotationCheck(parts)
     for text, positions in decoded.shared_texts.items():
-        if not quoting.not_allowed_to_see(text, parts).isdisjoint(positions):
+        if not check.withheld_from(text).isdisjoint(positions):
             decoded.complaint = _QUOTES_A_CALLER
             for position in positions:
                 if isinstance(results.get(position), Response):
                     results[position] = ASK_DIRECTLY if parts[position].is_read else Outcome.UNKNOWN
-    private_headers = quoting.headers_that_quote(decoded.shared_headers, parts)
+    private_headers = check.quoting_headers(decoded.shared_headers)
     for position, answer in results.items():
         if type(answer) is not Response:
             continue

@@ -15,7 +15,7 @@ from coalescer.dialects.bulk.settings import Options
 from coalescer.dialects.common import arrays, rules
 from coalescer.dialects.common.joiner import WrongReply
 from coalescer.dialects.parts import BatchRequest, Decoded, Direct, HeaderClass, Lane, Part, Reason
-from coalescer.dialects.verdict import Probe, Verdict
+from coalescer.dialects.verdict import UNEXPLAINED, Probe, Verdict
 from coalescer.messages import Request, Response
 
 _NO_ENDPOINT = Direct(Reason.PATH, "no endpoint's `call` matches it", "endpoints")
@@ -139,11 +139,12 @@ class Bulk(JoiningDialect):
 
     def verdict(self, batch: BatchRequest, reply: Response) -> Verdict:
         endpoint = self._packings[batch.parts[0].lane.variant].endpoint
-        return failures.verdict(endpoint, reply, super().verdict(batch, reply))
+        return failures.verdict(endpoint, batch, reply, super().verdict(batch, reply))
 
     def probe(self, batch: BatchRequest, reply: Response, verdict: Verdict) -> Probe | None:
-        endpoint = self._packings[batch.parts[0].lane.variant].endpoint
-        return failures.probe(endpoint, batch, reply, verdict)
+        is_write = not batch.parts[0].is_read and batch.request.method != "GET"
+        is_of_use = is_write and reply.status == 401 and verdict == UNEXPLAINED
+        return failures.probe(batch) if is_of_use else None
 
     def unsafe_scope(self, lane: Lane) -> Hashable:
         return lane.variant, dict(lane.headers).get("prefer")  # which can ask for the results

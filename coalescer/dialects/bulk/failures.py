@@ -4,47 +4,37 @@ from coalescer.dialects.bulk import packing
 from coalescer.dialects.bulk.endpoint import NAME, Endpoint
 from coalescer.dialects.common import causes, error_hints
 from coalescer.dialects.parts import BatchRequest
-from coalescer.dialects.verdict import UNEXPLAINED, Cause, Probe, Verdict
+from coalescer.dialects.verdict import UNAUTHORIZED, UNEXPLAINED, Cause, Probe, Verdict
 from coalescer.errors import Outcome
 from coalescer.messages import Request, Response, without
 from coalescer.wire import json_pointer
 from coalescer.wire.json_pointer import Pointer, text_of
 
-# The callers get the 401 itself. To send their writes again with that credential would be no use.
-_UNAUTHORIZED = Verdict(Outcome.UNKNOWN, Cause.UNAUTHORIZED)
 
-
-def verdict(endpoint: Endpoint, reply: Response, by_status: Verdict) -> Verdict:
+def verdict(
+    endpoint: Endpoint, batch: BatchRequest, reply: Response, by_status: Verdict
+) -> Verdict:
     is_atomic = endpoint.atomic and 400 <= reply.status < 500
     outcome = Outcome.NOT_RUN if is_atomic else by_status.outcome
-    if _holds_results(endpoint, reply):
+    if any(_holds_a_result(endpoint, each, reply.body) for each in endpoint.results):
         # Some servers give the whole call the status of its worst item, after they ran the others.
         return Verdict(outcome, Cause.BAD_ITEM)
     if endpoint.read or outcome is Outcome.NOT_RUN:
         return Verdict(outcome, by_status.cause)
-    if error_hints.reports_partial_progress(reply.body):
+    if error_hints.reports_partial_progress(reply.body, batch.items):
         return Verdict(outcome, Cause.BAD_ITEM) if reply.status < 500 else UNEXPLAINED
-    return _UNAUTHORIZED if causes.is_token_invalid(reply) else by_status
+    return UNAUTHORIZED if causes.is_token_invalid(reply) else by_status
 
 
-def probe(endpoint: Endpoint, batch: BatchRequest, reply: Response, said: Verdict) -> Probe | None:
+def probe(batch: BatchRequest) -> Probe:
     """Whether a 401 is for any call, as a gateway's is.
 
     It asks with a GET. A bulk call with no items is not sure to do nothing: some servers take an
     empty list of ids for all of them.
     """
-
-    def ask() -> Probe:
-        lane = batch.parts[0].lane
-        answer = yield Request("GET", lane.endpoint, without([*lane.headers], ("content-type",)))
-        return _UNAUTHORIZED if answer.status == 401 else said
-
-    is_of_use = reply.status == 401 and said == UNEXPLAINED and not endpoint.read
-    return ask() if is_of_use and endpoint.bulk.method != "GET" else None
-
-
-def _holds_results(endpoint: Endpoint, reply: Response) -> bool:
-    return any(_holds_a_result(endpoint, each, reply.body) for each in endpoint.results)
+    lane = batch.parts[0].lane
+    answer = yield Request("GET", lane.endpoint, without([*lane.headers], ("content-type",)))
+    return UNAUTHORIZED if answer.status == 401 else UNEXPLAINED
 
 
 def _holds_a_result(endpoint: Endpoint, pointer: Pointer, body: bytes) -> bool:

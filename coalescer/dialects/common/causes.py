@@ -43,7 +43,7 @@ def array_verdict(batch: BatchRequest, reply: Response, for_one_item: Container[
 
 def size_cause(batch: BatchRequest, reply: Response) -> Cause | None:
     text, call = error_hints.text_of(reply.body), batch.request
-    if error_hints.item_limit(text, sum(part.items for part in batch.parts)):
+    if error_hints.item_limit(text, batch.items):
         return Cause.TOO_MANY_ITEMS
     if reply.status in _TOO_LARGE and len(call.uri) + len(call.body) >= _SMALLEST_BYTE_LIMIT:
         return Cause.TOO_MANY_BYTES

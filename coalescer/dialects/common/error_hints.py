@@ -7,11 +7,10 @@ a write be sent again: a crash, or one item's own error, can have the same words
 import re
 
 from coalescer.errors import MalformedError
-from coalescer.wire import json_shape
+from coalescer.wire import json_shape, json_text
 
 _LONGEST_TEXT = 4000  # a longer body is more than an error, or quotes the request
 _LONGEST_WALKED = 65_536
-_STRING_VALUE = re.compile(r'"((?:[^"\\]++|\\.)*+)"(\s*:)?')
 _COUNT = re.compile(r"(?<![\w.-])[0-9]{1,6}(?!\w|\.[0-9]| ?(?:[kmg]i?b|byte|char|token|request e))")
 
 _BATCH = re.compile(r"(?<![a-z])(?:max)?(?:batch|bulk)")
@@ -33,22 +32,22 @@ _CUT_SHORT = re.compile(
 _WORK = r"created|saved|stored|inserted|updated|deleted|processed|completed|succeeded|done|results?"
 _PROGRESS = re.compile(
     rf"partial|\b(?:item|row|call|index) #?[0-9]|\[[0-9]|(?:{_WORK}):? [0-9]"
-    rf"|[0-9] (?:\w+ ){{0,3}}(?:{_WORK})"
+    rf"|[0-9] (?:(?!be )\w+ ){{0,3}}(?:{_WORK})"
 )
 # Members whose numbers and lists describe an error or a limit. Any other's may count work done.
 _DESCRIBES_AN_ERROR = re.compile(
     r"|err.*|details?|violations|links|.*code|.*status|.*id"
     r"|.*(?:limit|max|quota|rate|rps|allowed|used|current|remaining|requested|window|period).*"
-    r"|.*(?:retry|again|backoff|wait|reset|seconds|time).*"
+    r"|.*(?:retry|again|backoff|wait|reset|seconds|time|interval|point|expir|next).*"
 )
 
 
 def text_of(body: bytes) -> str:
     """An error's words in lower case. Of JSON, that is its strings, a line each, with no names."""
-    text = body.decode(errors="replace").strip().lower() if len(body) <= _LONGEST_TEXT else ""
-    if not text.startswith(("{", "[")):
-        return text
-    return "\n".join(value for value, is_name in _STRING_VALUE.findall(text) if not is_name)
+    text = body.strip() if len(body) <= _LONGEST_TEXT else b""
+    if text.startswith((b"{", b"[")):
+        text = b"\n".join(json_text.string_values(text))
+    return text.decode(errors="replace").lower()
 
 
 def names_a_rate(text: str) -> bool:
@@ -96,17 +95,20 @@ def quota_counts_size(text: str) -> bool | None:
     return False if _CALL_RATE.search(text) else None
 
 
-def reports_partial_progress(body: bytes) -> bool:
+def reports_partial_progress(body: bytes, items: int) -> bool:
     """Whether an error may say how far the server got, as `"created": 3` and "at item 3" do."""
     if len(body) > _LONGEST_WALKED or _PROGRESS.search(text_of(body)):
         return True
     try:
-        return any(_counts_work(name.lower(), value) for name, value in json_shape.walk(body))
+        return any(
+            _counts_work(name.lower(), value, items) for name, value in json_shape.walk(body)
+        )
     except MalformedError:
         return False
 
 
-def _counts_work(name: str, value: object) -> bool:
+def _counts_work(name: str, value: object, items: int) -> bool:
     if not value or re.fullmatch(_WORK, name):
         return bool(value)
-    return isinstance(value, float | list) and not _DESCRIBES_AN_ERROR.fullmatch(name)
+    may_be_items = isinstance(value, list) or (isinstance(value, float) and value <= items)
+    return may_be_items and not _DESCRIBES_AN_ERROR.fullmatch(name)

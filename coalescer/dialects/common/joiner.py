@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Collection, Sequence
 
 from coalescer.dialects.common import arrays
-from coalescer.dialects.parts import ASK_DIRECTLY, BatchRequest, Decoded, Part, Result
+from coalescer.dialects.parts import ASK_DIRECTLY, BatchRequest, Decoded, Result
 from coalescer.dialects.verdict import Cause, Verdict
 from coalescer.errors import Outcome
 from coalescer.messages import Headers, Response
@@ -22,9 +22,10 @@ _ONLY_NULLS = re.compile(rb"\[\s*+null(?:\s*+,\s*+null)*+\s*+\]")
 _NAME = rb'(?:("[^"]*+")\s*+:\s*+)?'
 _NULL = re.compile(_NAME + rb"\bnull\b")
 _WHOLE_FLOAT = re.compile(_NAME + rb"(?<![\w.])-?[0-9]++(?:\.0++(?![0-9eE])|[.0-9]*+[eE]\+?[0-9])")
-_BEYOND_EXACT_INTEGERS = re.compile(rb"(?<![\w.])[0-9]{16,}+\.0|[eE]\+?1[6-9]\b")
+_BEYOND_EXACT_INTEGERS = re.compile(rb"(?<![\w.])[0-9]{16,}+\.0|[0-9][eE]\+?1[6-9]\b")
 # In a write's reply, "ok" or "created" as a whole value is more likely the server's own word.
 _SHORTEST_QUOTED_BY_A_WRITE = 8
+_SMALLEST_QUOTED_NUMBER = 100_000
 
 
 class WrongReply(Exception):
@@ -43,14 +44,15 @@ class Joiner:
 
     def check_count(self, batch: BatchRequest, count: int, place: str) -> None:
         """Raises WrongReply unless `count` results are one for each row."""
-        rows, lane = sum(part.items for part in batch.parts), hash(batch.parts[0].lane)
+        rows, lane = batch.items, hash(batch.parts[0].lane)
         if count != rows:
             if len(self._wrong_counts) >= _MAX_LANES:
                 self._wrong_counts.clear()
             self._wrong_counts[lane] = count
             raise WrongReply(f"{place} found {count} for {rows} items")
-        # A server that always gives three results would seem right for a call of three rows.
-        if self._wrong_counts.get(lane) == count:
+        # Reads go again in smaller calls, where a server that always gives three results would
+        # seem right for three rows.
+        if self._wrong_counts.get(lane) == count and batch.parts[0].is_read:
             raise WrongReply(f"{place} found {count}, as it did for another number of items")
         self._wrong_counts.pop(lane, None)
 
@@ -69,7 +71,7 @@ class Joiner:
         """
         parts, headers = batch.parts, arrays.shared_headers(reply)
         decoded = Decoded(shared_headers=headers)
-        if texts := self._texts_in(frame, parts):
+        if texts := self._texts_in(frame, batch):
             decoded.shared_texts[texts] = range(len(parts))
         if parts[0].is_read:  # a write cannot be asked again, so it keeps what it got
             doubtful = {*doubtful}.union(*map(_doubtful_rows, columns))
@@ -82,10 +84,10 @@ class Joiner:
                 decoded.results[position] = ASK_DIRECTLY
         return decoded
 
-    def _texts_in(self, frame: bytes, parts: Sequence[Part]) -> bytes:
+    def _texts_in(self, frame: bytes, batch: BatchRequest) -> bytes:
         """The frame's texts. Raises WrongReply if its form shows that it is about some row."""
-        rows, texts = sum(part.items for part in parts), []
-        shortest = 3 if parts[0].is_read else _SHORTEST_QUOTED_BY_A_WRITE
+        rows, is_read, texts = batch.items, batch.parts[0].is_read, []
+        shortest = 3 if is_read else _SHORTEST_QUOTED_BY_A_WRITE
         for name, value in json_shape.walk(frame) if frame else ():
             found = ""
             is_margin = isinstance(value, float) and not value.is_integer()
@@ -101,6 +103,8 @@ class Joiner:
                 )
             if isinstance(value, str) and len(value) >= shortest:
                 texts.append(value)
+            elif is_read and isinstance(value, float) and value >= _SMALLEST_QUOTED_NUMBER:
+                texts.append(f"{value:.0f}")
             elif isinstance(value, dict):
                 texts += [name for name in value if len(name) >= _SHORTEST_QUOTED_BY_A_WRITE]
         return "\n".join(texts).encode(errors="replace")
@@ -127,7 +131,7 @@ def _doubtful_rows(column: Sequence[bytes]) -> set[int]:
         row
         for row, result in enumerate(column)
         if is_blank(result)
-        or _BEYOND_EXACT_INTEGERS.search(result)
+        or _BEYOND_EXACT_INTEGERS.search(json_text.outside_strings(result)[0])
         or (with_a_null and not with_a_null.isdisjoint(_WHOLE_FLOAT.findall(result)))
     }
 

@@ -132,7 +132,7 @@ class Embeddings(JoiningDialect):
         members = arrays.read_members(reply.body)
         if reply.status != 200 or "data" not in members:
             raise MalformedError("the reply holds no vectors")
-        vectors = _in_order(members["data"], sum(part.items for part in batch.parts))
+        vectors = _in_order(members["data"], batch.items)
         sizes = [part.notes.size for part in batch.parts]
         usages = token_usage.share_out(members.get("usage"), sizes)
         omits_zero = "index" not in vectors[0]

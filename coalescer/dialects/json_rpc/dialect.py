@@ -48,6 +48,7 @@ class JsonRpc(ArrayDialect):
     runs_parts_in_turn = True
     throttles_calls = True
     quota_may_count_size = True
+    longest_trusted_wait = 10.0
     part_overhead = len('{"id":1000000000000,,')
 
     def __init__(self, origin: str, base_path: str, options: JsonRpcOptions) -> None:

@@ -12,7 +12,15 @@ import msgspec
 from coalescer.dialects.common import arrays, causes, error_hints, ids
 from coalescer.dialects.json_rpc.replies import Error, refusal_under_each_id
 from coalescer.dialects.parts import BatchRequest
-from coalescer.dialects.verdict import FOR_SIZE, UNEXPLAINED, Cause, Probe, Verdict
+from coalescer.dialects.verdict import (
+    FOR_ANY_CALL,
+    FOR_SIZE,
+    UNAUTHORIZED,
+    UNEXPLAINED,
+    Cause,
+    Probe,
+    Verdict,
+)
 from coalescer.errors import MalformedError, Outcome
 from coalescer.messages import Request, Response
 from coalescer.wire import json_pointer, json_text
@@ -20,7 +28,7 @@ from coalescer.wire import json_pointer, json_text
 _PARSE_ERROR, _INVALID_REQUEST, _INTERNAL_ERROR = -32700, -32600, -32603
 _INVALID_REQUEST_TEXT = re.compile(r"(?i)invalid request\.?")
 # Not 400, which a server may give both for a probe and for a call that it fails half-way.
-_OF_A_GATEWAY = frozenset({301, 302, 307, 308, 401, 402, 403, 404, 405, 407, 410, 415, 429})
+_OF_A_GATEWAY = frozenset({301, 302, 307, 308, 401, 403, 404, 405, 407, 410, 415, 429})
 # JSON-RPC keeps names that begin with `rpc.` from every application, so this call does nothing.
 _NO_OPERATION = b'{"id":%b,"jsonrpc":"2.0","method":"rpc.coalescer.probe","params":[]}'
 
@@ -50,45 +58,53 @@ def verdict(batch: BatchRequest, reply: Response) -> Verdict:
     return Verdict(usual.outcome, size or (Cause.UNKNOWN if reply.status == 429 else usual.cause))
 
 
-def probe(batch: BatchRequest, reply: Response, said: Verdict) -> Probe | None:
-    is_for_any_call = said.cause in (Cause.RATE_LIMITED, Cause.UNAVAILABLE)
-    return None if is_for_any_call or _may_follow_work(batch, reply) else _probe(batch, reply, said)
+def probe(batch: BatchRequest, reply: Response, doubt: Verdict) -> Probe:
+    """Whether the server gives the same refusal where no work can have caused it."""
 
-
-def _probe(batch: BatchRequest, reply: Response, said: Verdict) -> Probe:
     def is_refused(body: bytes) -> Generator[Request, Response, bool]:
         answer = yield arrays.batch_request(batch.parts[0].lane, body)
         return _essence(answer) == _essence(reply)
 
+    if doubt.cause in FOR_ANY_CALL or _may_follow_work(batch, reply):
+        return doubt
     status, error, text = reply.status, _error_of(reply), error_hints.text_of(reply.body)
-    size = len(batch.request.body) if said.cause is Cause.TOO_MANY_BYTES else 0
-    as_many = (b"[%b]" % _no_operations(len(batch.parts))).ljust(size)
+    size = len(batch.request.body) if doubt.cause is Cause.TOO_MANY_BYTES else 0
+    one, as_many = _no_operations(1), (b"[%b]" % _no_operations(len(batch.parts))).ljust(size)
+    proven = doubt._replace(outcome=Outcome.NOT_RUN)
     if _error_under_each_id(reply):  # so the server would have shown a call that it had run
-        return said._replace(outcome=Outcome.NOT_RUN) if (yield from is_refused(as_many)) else said
+        return proven if (yield from is_refused(as_many)) else doubt
+    if _may_be_for_the_token(batch, reply):
+        return UNAUTHORIZED if (yield from is_refused(one)) else doubt
     # The calls that ran may have used a quota up, and then it refuses a probe too.
-    is_quota = status == 429 or error_hints.names_a_rate(text)
-    refuses_arrays = error_hints.forbids_batching(text) or (
-        error and error.code == _INVALID_REQUEST
-    )
-    # Some servers read the array before the token. But a server may also run the methods that it
-    # allows and give 401 for any other, unless it names the token or was asked for only one.
-    has_one_method = len({part.operation for part in batch.parts}) == 1
-    is_for_the_token = causes.is_token_invalid(reply) or (status == 401 and has_one_method)
-    # An empty array has no call to be refused for. But it is invalid, so a valid call must follow.
-    if is_for_the_token or (
-        (refuses_arrays or status in _OF_A_GATEWAY) and (yield from is_refused(b"[]"))
-    ):
-        if not (yield from is_refused((b"[%b]" if refuses_arrays else b"%b") % _no_operations(1))):
-            return said
-        cause = Cause.RATE_LIMITED if status == 429 else Cause.UNKNOWN
-        return Verdict(Outcome.UNKNOWN if is_quota else Outcome.NOT_RUN, cause)
+    is_quota = status in (402, 429) or error_hints.names_a_rate(text)
+    code = error.code if error else None
+    may_take_no_arrays = code == _INVALID_REQUEST or error_hints.forbids_batching(text)
+    # An empty array has no call to be refused for. But it is invalid, so valid calls must follow.
+    if (may_take_no_arrays or status in _OF_A_GATEWAY) and (yield from is_refused(b"[]")):
+        if not (yield from is_refused(one)):
+            return (
+                proven if may_take_no_arrays and (yield from is_refused(b"[%b]" % one)) else doubt
+            )
+        if status == 429:
+            return doubt._replace(cause=Cause.RATE_LIMITED)
+        return proven if status in _OF_A_GATEWAY and not is_quota else doubt
     # A server that fails now and then could refuse the longer probe alone by chance.
-    is_deliberate = error and status < 500 and error.code != _INTERNAL_ERROR
-    if is_quota or error_hints.is_cut_short(text) or not (is_deliberate or said.cause in FOR_SIZE):
-        return said
-    if (yield from is_refused(b"[%b]" % _no_operations(1))) or not (yield from is_refused(as_many)):
-        return said
+    may_be_size = doubt.cause in FOR_SIZE or (status < 500 and code not in (None, _INTERNAL_ERROR))
+    if is_quota or error_hints.is_cut_short(text) or not may_be_size:
+        return doubt
+    if (yield from is_refused(b"[%b]" % one)) or not (yield from is_refused(as_many)):
+        return doubt
     return Verdict(Outcome.NOT_RUN, Cause.TOO_MANY_BYTES if size else Cause.TOO_MANY_ITEMS)
+
+
+def _may_be_for_the_token(batch: BatchRequest, reply: Response) -> bool:
+    """For a server that reads the array before the token, and so refuses `[]` as invalid.
+
+    With several methods, it could also have run those that it allows and given 401 for another.
+    """
+    has_one_method = len({part.operation for part in batch.parts}) == 1
+    has_token = "authorization" in batch.request.fields
+    return causes.is_token_invalid(reply) or (reply.status == 401 and has_token and has_one_method)
 
 
 def _no_operations(count: int) -> bytes:
@@ -101,7 +117,7 @@ def _may_follow_work(batch: BatchRequest, reply: Response) -> bool:
     if (arrays.is_array(body) or b'"result"' in body) and not _error_of(reply):
         return True
     has_writes = not all(part.is_read for part in batch.parts)
-    return has_writes and error_hints.reports_partial_progress(body)
+    return has_writes and error_hints.reports_partial_progress(body, batch.items)
 
 
 def _is_unreadable_array(error: Error, reply: Response) -> bool:
@@ -114,8 +130,8 @@ def _is_unreadable_array(error: Error, reply: Response) -> bool:
 def _essence(reply: Response) -> object:
     """Equal for two refusals with one cause. The rest of an error may hold a request's id."""
     error = _error_of(reply)
-    said = (error.code, error.message) if error else error_hints.text_of(reply.body)
-    return reply.status, reply.status == 401 or said
+    words = (error.code, error.message) if error else error_hints.text_of(reply.body)
+    return reply.status, reply.status == 401 or words
 
 
 def _error_under_each_id(reply: Response) -> Error | None:

@@ -74,7 +74,7 @@ def decode(batch: BatchRequest, reply: Response) -> Decoded:
             doubt = _in_place_of(error, part, is_repeated=is_repeated)
             if error_hints.forbids_batching(error.text):
                 decoded.not_batchable.append(position)
-        elif error and error_hints.reports_partial_progress(bytes(members["error"])):
+        elif error and error_hints.reports_partial_progress(bytes(members["error"]), batch.items):
             doubt = Outcome.UNKNOWN
         decoded.results[position] = doubt or Response(
             status, [*headers], arrays.write_json(members | {"id": part.notes})

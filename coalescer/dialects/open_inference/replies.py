@@ -29,7 +29,7 @@ def decode(batch: BatchRequest, reply: Response, joiner: Joiner) -> Decoded:
         raise WrongReply("an output does not fill its shape") from None
     if not outputs:
         raise WrongReply("the reply has no outputs")
-    if {output.rows for output in outputs} != {sum(part.items for part in batch.parts)}:
+    if {output.rows for output in outputs} != {batch.items}:
         # In a later call, that output could have as many rows as the inputs by chance.
         return Decoded(complaint=_NOT_BY_ROW, is_unsafe=True)
     call_id = json_pointer.text_of(bytes(others.get("id", b"null")))

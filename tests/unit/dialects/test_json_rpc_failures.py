@@ -11,12 +11,12 @@ RPC = planner_for("json-rpc", reads=["get"])
 ERIGON = "batch limit 2 exceeded (can increase by --rpc.batch.limit). Requested batch of size: 3"
 
 
-def calls(*methods):
+def calls(*methods, headers=JSON):
     bodies = (
         {"jsonrpc": "2.0", "id": 1, "method": m, "params": [f"0xa{n}"]}
         for n, m in enumerate(methods)
     )
-    return [plan(RPC, "POST", "/", JSON, json.dumps(body).encode()) for body in bodies]
+    return [plan(RPC, "POST", "/", headers, json.dumps(body).encode()) for body in bodies]
 
 
 def error(code, message, call_id=None, **more):
@@ -115,6 +115,8 @@ def unlisted_methods(body):
         (403, error(403, "Forbidden"), unlisted_methods, "unknown"),
         (403, error(403, "Forbidden"), any_array, "unknown"),
         (400, {"detail": "Bad Request"}, any_call, "unknown"),
+        (400, error(-32600, "Bad request"), any_call, "unknown"),
+        (402, {"message": "Insufficient credits"}, any_call, "unknown"),
         (504, b"Gateway Timeout", any_call, "unknown"),
         (200, error(-32603, "Internal error"), long_arrays, "unknown"),
         (403, {"message": "Quota exceeded"}, any_call, "unknown"),
@@ -131,20 +133,24 @@ async def test_a_probe_is_proof_only_if_no_work_could_have_caused_its_refusal(
     assert await fate_of_writes(response(status, body), server) == fate
 
 
-async def test_a_server_that_reads_the_array_before_the_token_may_say_that_it_is_invalid():
-    expired = response(401, b"", {"WWW-Authenticate": 'Bearer error="invalid_token"'})
-    assert (
-        await fate_of_writes(expired, lambda r: healthy(r) if r.body == b"[]" else expired)
-        == "resent"
-    )
-    assert await fate_of_writes(expired) == "unknown"
+@pytest.mark.parametrize(
+    ("challenge", "token", "other_method", "fate"),
+    [
+        ('Bearer error="invalid_token"', True, "close", "401"),
+        ("Bearer", True, "pay", "401"),
+        ("Bearer", True, "close", "unknown"),
+        ("Bearer", False, "pay", "unknown"),  # each call may have a token of its own
+    ],
+)
+async def test_the_401_of_a_server_that_reads_the_array_first(challenge, token, other_method, fate):
+    refusal = response(401, b"", {"WWW-Authenticate": challenge})
+    parts = calls("pay", other_method, headers=JSON + [("Authorization", "Bearer a")] * token)
 
-
-async def test_such_a_server_s_bare_401_is_proof_for_calls_of_one_method():
     def server(request):
-        return healthy(request) if request.body == b"[]" else response(401)
+        return healthy(request) if request.body == b"[]" else refusal
 
-    assert await outcomes_of(RPC, calls("pay", "pay"), server, server) == ["resent"] * 2
+    assert await outcomes_of(RPC, parts, refusal, server) == [fate] * 2
+    assert await outcomes_of(RPC, parts, refusal) == ["unknown"] * 2
 
 
 async def test_a_limit_in_bytes_is_probed_with_as_many_bytes():

@@ -59,8 +59,8 @@ class _Caller(Caller, kw_only=True):
         self.note(result)
         again = retry.decide(self.attempt, result, self.throttle, time.monotonic())
         self.fate.set_result(Fate(result, again is not None))
-        if self.attempt.control:
-            self.attempt.control.note(self.trial_status)
+        if self.attempt.check:
+            self.attempt.check.blames_batch(self.trial_status)
 
 
 class _Upstream:

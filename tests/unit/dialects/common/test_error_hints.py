@@ -36,6 +36,7 @@ def test_only_a_count_of_items_is_taken_for_their_limit(said, limit):
         {"error": {"message": "rate limit", "data": {"saved": ["a"]}}},
         {"error": {"message": "rate limit", "data": [7]}},
         {"error": "rate limit", "index": 3},
+        {"error": "rate limit", "n": 3},
         {"error": "rate limit", "result": {"name": "a"}},
         {"error": "rate limit", "status": "PARTIAL"},
         {"error": "Rate limit reached. 3 rows were saved."},
@@ -44,7 +45,7 @@ def test_only_a_count_of_items_is_taken_for_their_limit(said, limit):
     ids=str,
 )
 def test_an_error_that_may_say_how_far_the_server_got(said):
-    assert error_hints.reports_partial_progress(as_body(said))
+    assert error_hints.reports_partial_progress(as_body(said), 6)
 
 
 @pytest.mark.parametrize(
@@ -60,12 +61,16 @@ def test_an_error_that_may_say_how_far_the_server_got(said):
             "id": 7,
             "error": {"code": -32005, "data": {"rate": {"allowed_rps": 1, "backoff_seconds": 30}}},
         },
+        {"error": "rate_limited", "limit": 100, "interval": 1},
+        {"msBeforeNext": 2500, "consumedPoints": 5, "isFirstInDuration": False},
+        {"message": "Token expired", "exp": 1735095246},
+        "Only 100 requests can be processed per minute",
         {"errors": [{"code": 88, "message": "Rate limit exceeded"}], "retryable": True},
     ],
     ids=str,
 )
 def test_a_gateway_s_429_shows_no_work(said):
-    assert not error_hints.reports_partial_progress(as_body(said))
+    assert not error_hints.reports_partial_progress(as_body(said), 6)
 
 
 @pytest.mark.parametrize(

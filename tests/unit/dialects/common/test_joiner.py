@@ -95,6 +95,7 @@ async def test_only_the_caller_with_a_nan_is_asked_again(join):
         ([7.0, None, 0.5], ["resent", "resent", "200"]),
         ([9007199254741008.0, 0.5, 7.0], ["resent", "200", "200"]),
         ([1e17, 0.5, 1e-17], ["resent", "200", "200"]),
+        (["image17", "1e17", "7.0"], ["200"] * 3),
         ([7, None, 9007199254741007], ["200", "resent", "200"]),
     ],
 )
@@ -104,6 +105,13 @@ async def test_an_integer_that_a_neighbour_may_have_made_a_float_is_asked_again(
     join = joins()[name]
     reply = response(200, join.reply([[value] for value in values]))
     assert await outcomes_of(join.planner, join.parts(), reply) == fates
+
+
+async def test_a_long_number_beside_the_results_may_be_a_caller_s():
+    join = joins()["bulk"]
+    for number, fate in ((4111222233, "resent"), (1735095246, "200")):
+        reply = response(200, join.reply([1, 2]) | {"last": number})
+        assert await outcomes_of(join.planner, join.parts([4111222233, 7]), reply) == [fate] * 2
 
 
 async def test_in_records_a_null_changes_only_its_own_member():
@@ -125,8 +133,8 @@ def test_a_number_of_results_that_did_not_follow_the_rows_is_not_believed_when_i
     assert [is_used(2, 2), is_used(3, 3)] == [True] * 2
 
 
-@pytest.mark.parametrize(("said", "fate"), [("created", "200"), ("created was odd", "unknown")])
+@pytest.mark.parametrize(("said", "fate"), [("queued", "200"), ("queued was odd", "unknown")])
 async def test_a_write_does_not_lose_its_answer_to_a_word_of_the_server_s_own(said, fate):
     join = joins()["bulk"]._replace(planner=Api(PREDICT, key="position", read=False).planner)
     reply = response(200, join.reply([1, 2]) | {"state": said})
-    assert await outcomes_of(join.planner, join.parts(["created", "other"]), reply) == [fate] * 2
+    assert await outcomes_of(join.planner, join.parts(["queued", "other"]), reply) == [fate] * 2

@@ -1,4 +1,4 @@
-"""The direct calls that follow a failed batch. They show whether batching was to blame."""
+"""The direct calls that follow a failed batch show whether batching was to blame."""
 
 import asyncio
 from dataclasses import dataclass, field
@@ -8,27 +8,25 @@ from coalescer.dialects.verdict import FOR_SIZE, Cause
 from coalescer.errors import Problem
 from coalescer.messages import Response
 
+CallerKeys = tuple[int, int]  # see `quarantine.keys_of`
 _ONE_PART_MAY_BE_WHY = (Cause.BAD_ITEM, Cause.NO_RESULT, *FOR_SIZE)
 
 
 @dataclass(slots=True)
-class Control:
+class DirectCheck:
     """The attempts that follow one failed batch share one of these."""
 
     part: Part  # any of the batch's
     cause: Cause
     reply: Response | Problem
-    failures: float  # for the circuit breaker, if the batch was to blame
+    weight: float  # for the circuit breaker, if the batch was to blame
     awaited: int  # direct answers; none once the question is settled
-    blames_batch: asyncio.Future[bool] | None = None  # if others wait to know
-    has_good_part: bool = False
-    bad_callers: list[tuple[int, int]] = field(default_factory=list)  # by `quarantine.keys_of`
+    trial: asyncio.Future[bool] | None = None  # where other parts wait to know if it was
+    _has_good_part: bool = False
+    _bad_callers: list[CallerKeys] = field(default_factory=list)
 
-    def note(self, status: int) -> bool:
-        """Whether this direct call shows that the batch was to blame. True at most once.
-
-        `status` is 0 if the call had no answer.
-        """
+    def blames_batch(self, status: int) -> bool:
+        """Note one direct call's status, or 0 if it had no answer. True at most once."""
         if not self.awaited:
             return False
         if self.cause in _ONE_PART_MAY_BE_WHY:  # so every part must pass
@@ -37,9 +35,19 @@ class Control:
         else:  # one part that fares better is enough
             has_passed = not (is_outage(status) or self.is_same_error(status))
             self.awaited = 0 if has_passed else self.awaited - 1
-        if self.blames_batch and not (self.awaited or self.blames_batch.done()):
-            self.blames_batch.set_result(has_passed)
+        if self.trial and not self.trial.done():
+            self.trial.set_result(has_passed)
         return has_passed and not self.awaited
+
+    def callers_to_blame(self, caller: CallerKeys, status: int) -> list[CallerKeys]:
+        """None until some part has passed: the service may be down, and not every caller wrong."""
+        self._has_good_part |= 0 < status < 400
+        if status >= 400:
+            self._bad_callers.append(caller)
+        if not self._has_good_part:
+            return []
+        blamed, self._bad_callers = self._bad_callers, []
+        return blamed
 
     def is_same_error(self, status: int) -> bool:
         return isinstance(self.reply, Response) and 300 <= status == self.reply.status
