@@ -19,8 +19,9 @@ def server():
         yield running
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def proxy(server):
+    """One for each test, since failures with three credentials stop batching for all."""
     with Proxy.to("json-rpc", server.url, window=window_of(6)) as running:
         yield running
 
