@@ -51,6 +51,7 @@ class Dialect(abc.ABC):
     runs_parts_in_turn: ClassVar[bool] = False
     may_run_calls_in_turn: ClassVar[bool] = False  # as a model server does
     throttles_calls: ClassVar[bool] = False  # a 429 for one direct call is meant for all its lane
+    reviews_single_replies: ClassVar[bool] = False  # whether to ask `why_unsafe`
     quota_may_count_size: ClassVar[bool] = False  # what a call holds, such as tokens
     # A batch that is told to wait for longer may itself be why, so one part is tried alone.
     longest_trusted_wait: ClassVar[float] = 300.0
@@ -165,6 +166,10 @@ class Dialect(abc.ABC):
     def breaker_scope(self, lane: Lane) -> str:
         """Lanes with the same scope go direct together when their endpoint is missing."""
         return lane.endpoint
+
+    def why_unsafe(self, part: Part, body: bytes) -> str:
+        """If the 200 for a part that went by itself shows that batches can give wrong answers."""
+        return ""
 
     def unsafe_scope(self, lane: Lane) -> Hashable:
         """Lanes with the same scope go direct for good after a reply that `is_unsafe`."""

@@ -49,6 +49,7 @@ from coalescer.transport.upstream.stream import Stream
 
 _URGENCY = re.compile(r"(?:^|,)\s*u=([0-7])\s*(?=[,;]|$)")
 _GROUP = "coalescer-group"
+_MOST_REVIEWED_BYTES = 65_536
 # Looking up an enum's member costs as much as a call.
 _BATCH, _DIRECT, _DIRECT_CALL = SendMode.BATCH, SendMode.DIRECT, CallKind.DIRECT
 
@@ -204,6 +205,10 @@ class Handler(Caller, kw_only=True):
             return
         with contextlib.closing(stream):
             head = stream.head
+            is_reviewed = service.dialect.reviews_single_replies and attempt.can_be_batched
+            if is_reviewed and head.status == 200:
+                body = await stream.peek(_MOST_REVIEWED_BYTES)
+                service.dispatcher.learner.note_single_reply(attempt.part, body, time.monotonic())
             permit.was_answered = head.status < 400 or head.status == 404
             if self.phase is DONE:
                 return

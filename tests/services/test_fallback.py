@@ -142,3 +142,16 @@ async def test_one_write_s_error_about_a_list_of_its_own_sets_no_size_limit():
         assert statuses(await send_all(proxy.url, map(WRITES.write, range(6)))) == [502] * 6
         later = await send_all(proxy.url, map(WRITES.write, range(6, 12)))
     assert {answer.how for answer in later} == {"batched; size=6"}
+
+
+@pytest.mark.parametrize("padding", [0, 300_000])
+async def test_a_reply_that_is_reviewed_reaches_its_caller_whole(padding):
+    body = {"outputs": [{"name": "y", "shape": [3], "data": [1, 2, 3]}], "note": "x" * padding}
+    ask = SUBJECTS["open-inference"].workload.read(1)
+    with (
+        Origin(lambda _: reply(body=body)) as origin,
+        Proxy.to("open-inference", origin.url, models=["scorer"]) as proxy,
+    ):
+        (answer,) = await send_all(proxy.url, [ask])
+        assert answer.json() == body
+        assert padding or proxy.metric("batching_suspended") == 1

@@ -60,6 +60,10 @@ class Learner:
         for part in parts:
             self.breaker.open(Scope.OPERATION, part, _NOT_BATCHABLE, now)
 
+    def note_single_reply(self, part: Part, body: bytes, now: float) -> None:
+        if why := self._dialect.why_unsafe(part, body):
+            self.breaker.open(Scope.UNSAFE, part, why, now)
+
     def note_refusal(self, lane: Lane, refusal: Response, now: float) -> tuple[bool, bool]:
         """Whether the lane was refused lately, and whether waiting has proved to be no use."""
         wait_ends = now + min(max(retry_delay(refusal, 0), _SHORTEST_WAIT), _LONGEST_WAIT)

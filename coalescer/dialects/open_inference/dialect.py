@@ -55,6 +55,7 @@ class OpenInference(JoiningDialect):
     methods = frozenset({"POST"})
     most_parts = None
     default_parts = 100  # a model takes about as long for many rows as for one
+    reviews_single_replies = True
     header_classes: ClassVar[Mapping[str, HeaderClass]] = {
         **JoiningDialect.header_classes,
         # Triton's client sends none, and KServe refuses a call with none.
@@ -122,6 +123,9 @@ class OpenInference(JoiningDialect):
 
     def read_success(self, batch: BatchRequest, reply: Response) -> Decoded:
         return replies.decode(batch, reply, self._joiner)
+
+    def why_unsafe(self, part: Part, body: bytes) -> str:
+        return replies.why_not_by_row(body, part.items)
 
     def unsafe_scope(self, lane: Lane) -> Hashable:
         assert isinstance(lane.key, requests.Form)

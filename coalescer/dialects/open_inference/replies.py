@@ -3,13 +3,15 @@
 import re
 import uuid
 
+import msgspec
+
 from coalescer.dialects.common import arrays
 from coalescer.dialects.common.joiner import Joiner, WrongReply
 from coalescer.dialects.open_inference.tensors import Tensor
 from coalescer.dialects.parts import ASK_DIRECTLY, BatchRequest, Decoded, Result
 from coalescer.errors import MalformedError
 from coalescer.messages import Headers, Response, without
-from coalescer.wire import json_pointer
+from coalescer.wire import json_pointer, json_text
 
 JSON_LENGTH = "inference-header-content-length"  # binary tensors may follow that many bytes
 _FITS_A_HEADER = re.compile(r"[!-~](?:[ -~]{0,1000}[!-~])?")
@@ -17,6 +19,17 @@ _NOT_BY_ROW = (
     "one of a model's outputs does not have a row for each row of the inputs, so requests for it "
     "go direct; take the model out of `models`"
 )
+
+
+class _Output(msgspec.Struct):
+    shape: list[int]
+
+
+class _Shapes(msgspec.Struct):
+    outputs: list[_Output]
+
+
+_SHAPES = msgspec.json.Decoder(_Shapes)
 
 
 def decode(batch: BatchRequest, reply: Response, joiner: Joiner) -> Decoded:
@@ -29,9 +42,9 @@ def decode(batch: BatchRequest, reply: Response, joiner: Joiner) -> Decoded:
         raise WrongReply("an output does not fill its shape") from None
     if not outputs:
         raise WrongReply("the reply has no outputs")
-    if {output.rows for output in outputs} != {batch.items}:
+    if complaint := why_not_by_row(reply.body, batch.items):
         # In a later call, that output could have as many rows as the inputs by chance.
-        return Decoded(complaint=_NOT_BY_ROW, is_unsafe=True)
+        return Decoded(complaint=complaint, is_unsafe=True)
     call_id = json_pointer.text_of(bytes(others.get("id", b"null")))
     if batch.ids and reply.body.count(batch.ids[0].encode()) > (call_id == batch.ids[0]):
         raise WrongReply("the reply repeats the request's `id` outside its own `id`")
@@ -46,6 +59,15 @@ def decode(batch: BatchRequest, reply: Response, joiner: Joiner) -> Decoded:
     frame = arrays.write_json({**others, "id": None, "outputs": beside_data})
     recoded = {row for each in zip(outputs, columns, strict=True) for row in _recoded_rows(*each)}
     return joiner.share_out(batch, reply, columns, frame, answer, recoded)
+
+
+def why_not_by_row(body: bytes, rows: int) -> str:
+    """Empty unless the reply is readable, and has an output with another number of rows."""
+    try:
+        outputs = json_text.decode(_SHAPES, body).outputs
+    except MalformedError:
+        return ""
+    return _NOT_BY_ROW if any(output.shape[:1] != [rows] for output in outputs) else ""
 
 
 def _recoded_rows(output: Tensor, column: list[bytes]) -> list[int]:

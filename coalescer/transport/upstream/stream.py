@@ -28,10 +28,10 @@ class Stream:
         "_content",
         "_left",
         "_on_close",
-        "_rescued",
         "_response",
         "_started",
         "_timeout",
+        "_unread",
         "can_be_passed_on",
         "head",
         "switched",
@@ -51,7 +51,7 @@ class Stream:
         self._content = response.content
         self._timeout = timeout
         self._on_close = on_close
-        self._rescued = b""
+        self._unread = b""
         headers = end_to_end(response.headers.items())
         self.can_be_passed_on = response.status != 101
         if coding := response.headers.get("Transfer-Encoding"):
@@ -65,14 +65,14 @@ class Stream:
 
     @property
     def finished(self) -> bool:
-        return self._content.at_eof() and not (self._rescued or self._content.exception())
+        return self._content.at_eof() and not (self._unread or self._content.exception())
 
     def read_buffered(self) -> bytes:
         """What has come so far, without waiting."""
         if self._content.exception():
             return b""
-        rescued, self._rescued = self._rescued, b""
-        return rescued + self._content.read_nowait()
+        unread, self._unread = self._unread, b""
+        return unread + self._content.read_nowait()
 
     async def read(self, deadline: float | None = None) -> bytes:
         """The next piece of the body; empty at its end."""
@@ -85,8 +85,16 @@ class Stream:
             raise Problem("timeout", "The answer stalled.", Outcome.UNKNOWN) from None
         except _READ_FAILURES:
             raise Problem("upstream_broke", "The answer was cut short.", Outcome.UNKNOWN) from None
-        rescued, self._rescued = self._rescued, b""
-        return rescued + piece or await self.read(deadline)
+        unread, self._unread = self._unread, b""
+        return unread + piece or await self.read(deadline)
+
+    async def peek(self, limit: int) -> bytes:
+        """The body, or its start if it is longer than `limit`. It is left to be read."""
+        start = b""
+        while len(start) <= limit and (piece := await self.read()):
+            start += piece
+        self._unread = start + self._unread
+        return start
 
     def _stall(self) -> float | None:
         """How long the body may pause. Flowing earns back the time that its head took."""
@@ -134,7 +142,7 @@ class Stream:
         # A RuntimeError means that a reader is waiting, so nothing is held back.
         with contextlib.suppress(RuntimeError, *_READ_FAILURES):
             while piece := self._content.read_nowait():
-                self._rescued += piece
+                self._unread += piece
 
     def cut_short(self) -> None:
         """The connection broke. aiohttp would take that for the end of a body with no length."""

@@ -33,6 +33,14 @@ async def test_an_output_with_no_rows_is_never_shared_out(mlserver):
     assert not any(map(was_batched, await same_for_rows(mlserver, "summary", range(12))))
 
 
+async def test_one_request_shows_it_before_a_batch_can_fit_by_chance(mlserver):
+    asks = [infer("id", tensor([[n]], datatype="INT64"), model="summary") for n in range(4)]
+    window = window_of(3) | {"max_wait": "300ms"}
+    with Proxy.to("open-inference", mlserver.url, models=["summary"], window=window) as proxy:
+        await same_both_ways(mlserver, proxy, asks[:1])
+        assert not any(map(was_batched, await same_both_ways(mlserver, proxy, asks[1:])))
+
+
 @pytest.mark.parametrize("odd_row", [1, 2], ids=["a null", "a value that is no text"])
 async def test_one_row_changes_no_neighbour_s_type(mlserver, odd_row):
     answers = await same_for_rows(mlserver, "table", [7, 9, odd_row])

@@ -241,6 +241,20 @@ def test_an_output_that_is_not_by_row_is_unsafe(others):
     assert (decoded.results, decoded.is_unsafe) == ({}, True)
 
 
+@pytest.mark.parametrize(
+    ("body", "is_unsafe"),
+    [
+        (b'{"outputs":[{"shape":[1,3]},{"shape":[1]}]}', False),
+        (b'{"outputs":[{"shape":[1,3]},{"shape":[3]}]}', True),
+        (b'{"outputs":[{"shape":[]}]}', True),
+        (b'{"outputs":[{"shape":[3]', False),
+        (b"\x1f\x8b", False),
+    ],
+)
+def test_a_single_reply_can_show_an_output_that_is_not_by_row(body, is_unsafe):
+    assert bool(dialect.why_unsafe(infer(ROW), body)) == is_unsafe
+
+
 def test_what_is_unsafe_is_one_choice_of_one_model_s_outputs():
     def scope(*arguments, **members):
         return dialect.unsafe_scope(infer(*arguments, **members).lane)
