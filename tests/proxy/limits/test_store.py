@@ -128,7 +128,7 @@ async def test_a_forged_token_takes_nothing_from_the_user_whom_it_names():
 async def test_a_pause_reaches_every_replica_and_one_that_starts_later():
     settings = {"throttle": {"retries": 1}}
     with (
-        Ledger(fault=first(reply(429, {"Retry-After": 500}))) as up,
+        Ledger(fault=first(reply(429, {"Retry-After": 250}))) as up,
         fleet(up, window=full_at(2), **settings) as (store, one, two),
     ):
         await send_all(one.url, [write(1), write(2)])
