@@ -243,7 +243,7 @@ class Handler(Caller, kw_only=True):
         finally:
             self._awaits_head = False
             dispatcher.queue.withdraw(attempt)
-            if attempt.mode is not _DIRECT:
+            if attempt.can_be_batched:
                 dispatcher.learner.note_direct_call(attempt, call.status, time.monotonic())
 
     def _header(self, handling: Handling, problem: Problem | None = None) -> str:

@@ -42,9 +42,9 @@ def decode(batch: BatchRequest, reply: Response, joiner: Joiner) -> Decoded:
         raise WrongReply("an output does not fill its shape") from None
     if not outputs:
         raise WrongReply("the reply has no outputs")
-    if complaint := why_not_by_row(reply.body, batch.items):
+    if {output.rows for output in outputs} != {batch.items}:
         # In a later call, that output could have as many rows as the inputs by chance.
-        return Decoded(complaint=complaint, is_unsafe=True)
+        return Decoded(complaint=_NOT_BY_ROW, is_unsafe=True)
     call_id = json_pointer.text_of(bytes(others.get("id", b"null")))
     if batch.ids and reply.body.count(batch.ids[0].encode()) > (call_id == batch.ids[0]):
         raise WrongReply("the reply repeats the request's `id` outside its own `id`")
@@ -62,7 +62,7 @@ def decode(batch: BatchRequest, reply: Response, joiner: Joiner) -> Decoded:
 
 
 def why_not_by_row(body: bytes, rows: int) -> str:
-    """Empty unless the reply is readable, and has an output with another number of rows."""
+    """For a lone request. Empty unless a readable output has another number of rows."""
     try:
         outputs = json_text.decode(_SHAPES, body).outputs
     except MalformedError:
